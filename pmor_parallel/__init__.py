@@ -1,0 +1,1 @@
+"""Distributed-memory model reduction."""

@@ -1,0 +1,1 @@
+"""Questions about a system: frequency response, norms, error against another."""

@@ -1,0 +1,1 @@
+"""What needs no MPI: reduced models, results, options, convergence records, exceptions."""

@@ -1,0 +1,34 @@
+"""The package's exceptions. Each message names the cause and what to try."""
+
+
+class PmorError(Exception):
+    """Base of every error that the package raises on purpose.
+
+    A collective call raises it on all ranks of its communicator, or on none.
+    """
+
+    exit_code = 3
+
+
+class InputError(PmorError, ValueError):
+    """The model, a file or the request is wrong."""
+
+    exit_code = 2
+
+
+class SetupError(PmorError):
+    """The MPI or PETSc installation lacks something that the request needs."""
+
+    exit_code = 2
+
+
+class NumericalError(PmorError):
+    """The numerics failed."""
+
+
+class SingularMatrixError(NumericalError):
+    """A matrix that had to be factorized is singular to working precision."""
+
+
+class UnstableModelError(NumericalError):
+    """A solver for stable models met a pole on or beyond the stability boundary."""

@@ -1,0 +1,1 @@
+"""Matrix equations. Each solver returns low-rank factors and a convergence record."""

@@ -1,0 +1,1 @@
+"""A reduction as a job: its description, its launch and its run."""

@@ -1,0 +1,1 @@
+"""Balancing methods: each supplies two Gramian factors and a bound."""

@@ -1,0 +1,1 @@
+"""What gets reduced, and its structure."""
