@@ -1,0 +1,67 @@
+"""The formats that are read, recognized by content since extensions vary."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.entries import Entry
+from pmor_parallel.formats.reading.files import first_bytes
+
+_PETSC = re.compile(rb"(\0{4})?\0\x12\x7b[\x50\x4e]")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Format:
+    """`module` has `entries(path) -> list[Entry]`, and is imported only when it is needed."""
+
+    module: str
+    recognizes: Callable[[bytes], bool]
+
+
+def _is_matlab4(head: bytes) -> bool:
+    # There is no magic number, only a type code, a 0/1 flag and a name that ends in NUL.
+    for order in ("little", "big"):
+        code, _, _, imaginary, length = (
+            int.from_bytes(head[at : at + 4], order) for at in range(0, 20, 4)
+        )
+        if code <= 1052 and imaginary <= 1 and re.fullmatch(rb"\w+\0", head[20 : 20 + length]):
+            return True
+    return False
+
+
+def _is_matrix_market(head: bytes) -> bool:
+    return head.startswith(b"\x1f\x8b") or b"%matrixmarket" in head.replace(b"\0", b"").lower()
+
+
+FORMATS = (
+    Format("matlab_hdf5", lambda head: _HDF5 in (head[:8], head[512:520])),
+    Format("matlab5", lambda head: head[124:128] in (b"\0\1IM", b"\1\0MI")),
+    Format("petsc", lambda head: _PETSC.match(head) is not None),
+    Format("npz", lambda head: head.startswith(b"PK\3\4") and b".npy" in head),
+    Format("matlab4", _is_matlab4),
+    Format("matrix_market", _is_matrix_market),
+)
+
+
+def list_entries(path: Path) -> list[Entry]:
+    """What a file holds. No matrix is loaded."""
+    head = first_bytes(path)
+    for candidate in FORMATS:
+        if candidate.recognizes(head):
+            entries: list[Entry] = import_module(f"{__package__}.{candidate.module}").entries(path)
+            return entries
+    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError(
+            f"{path}: Octave's own format is not read. Save it with `save -v7 model.mat A B C E`."
+        )
+    raise InputError(
+        f"{path}: unknown format, or a damaged header. The formats read are MATLAB .mat (v4 to "
+        "v7.3), MatrixMarket (starting with %%MatrixMarket; also gzipped), PETSc binary, NumPy "
+        ".npz and .toml manifests. Unpack an archive first; convert anything else to one of these."
+    )

@@ -1,0 +1,138 @@
+"""Lines of `row column value`, or fewer columns, parsed strictly and fast.
+
+A block of lines takes the first of three routes that accepts it: SciPy's compiled reader, NumPy's
+strict one, and NumPy's again after other spellings of numbers have been rewritten.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from pmor_parallel.core.errors import InputError
+
+_SCIPY_IS_COMPILED = np.lib.NumpyVersion(scipy.__version__) >= "1.12.0"
+_SCAN_SIZE = 1 << 17  # keeps the scan's temporaries in cache
+_DIGITS = b"0123456789"
+_LAST_DIGITS = bytes.maketrans(bytes(digit | 0x80 for digit in _DIGITS) + b"#", b"#" * 10 + b"?")
+_PLAIN_LINE = re.compile(rb"##-?\.?([eE][+-]?)?#")
+_COMMENT = re.compile(rb"%[^\n]*")
+_BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-][0-9]{2,3}\s)")
+_D_EXPONENT = bytes.maketrans(b"dD", b"ee")
+
+
+class EntryParser:
+    """Parses a file's blocks in order, and remembers how it writes its numbers."""
+
+    def __init__(self, path: Path, fields: list[str], first_line: int) -> None:
+        self.path = path
+        self.line = first_line
+        self.dtype = np.dtype([(name, "f8" if name == "value" else "i8") for name in fields])
+        self.fields = fields
+        self.has_commas = False
+        self.has_points = False
+        self.has_bare_exponents = False
+
+    def parse(self, block: bytes) -> list[np.ndarray]:
+        """One array per field. The block ends with a line break."""
+        if _SCIPY_IS_COMPILED and len(self.fields) == 3 and (lines := count_plain_lines(block)):
+            columns = _parse_plain(block, lines)
+            if columns is not None:
+                self._record(block, lines)
+                return columns
+        if b"%" in block:
+            block = _COMMENT.sub(b"", block)
+        table = self._table(block)
+        if table is None:
+            table = self._table(self._respelled(block))
+        if table is None:
+            raise self._first_bad_line(block)
+        self._record(block, block.count(b"\n"))
+        return [table[name].copy() for name in self.fields]
+
+    def _record(self, block: bytes, lines: int) -> None:
+        self.line += lines
+        self.has_points |= b"." in block
+        self.has_commas |= b"," in block
+        if self.has_points and self.has_commas:
+            raise InputError(
+                f"{self.path}: the numbers have both points and commas, so a comma may be a "
+                "decimal mark or group thousands. Export them with decimal points only."
+            )
+
+    def _table(self, block: bytes) -> np.ndarray | None:
+        if block.isspace():
+            return np.empty(0, self.dtype)
+        try:
+            with warnings.catch_warnings():
+                # Some NumPy versions only warn as they cut an index such as 1.5 down to 1.
+                warnings.simplefilter("error", DeprecationWarning)
+                warnings.simplefilter("ignore", UserWarning)
+                lines = block.decode("latin-1").split("\n")
+                return np.loadtxt(lines, self.dtype, comments=None, ndmin=1)
+        except (ValueError, OverflowError, DeprecationWarning):
+            return None
+
+    def _respelled(self, block: bytes) -> bytes:
+        block = block.replace("\N{MINUS SIGN}".encode(), b"-").replace(b"\xc2\xa0", b" ")
+        block = block.translate(_D_EXPONENT).replace(b",", b".")
+        block, count = _BARE_EXPONENT.subn(b"e", block)
+        self.has_bare_exponents |= count > 0
+        return block
+
+    def _first_bad_line(self, block: bytes) -> InputError:
+        lines = block.split(b"\n")
+        low, high = 0, len(lines)
+        while high - low > 1:
+            middle = (low + high) // 2
+            if self._table(self._respelled(b"\n".join(lines[low:middle]) + b"\n")) is None:
+                high = middle
+            else:
+                low = middle
+        found = lines[low].strip()[:80].decode(errors="replace")
+        return InputError(
+            f"{self.path}, line {self.line + low}: expected `{' '.join(self.fields)}`, found "
+            f"{found!r}. Correct the line or, if the file is truncated, copy or export it again."
+        )
+
+
+def count_plain_lines(block: bytes) -> int:
+    """The number of lines if each is two integers and a C-style number, otherwise 0.
+
+    SciPy ignores whatever follows the first thing that looks like a number, so it reads 1,5 and
+    1D+05 as 1. Here each line is reduced to its punctuation, with # for the last digit of each
+    number. A file has only a handful of such skeletons, and those are matched in full.
+    """
+    if not block.isascii():
+        return 0
+    data = np.frombuffer(block, np.uint8)
+    pieces = []
+    for start in range(0, len(data) - 1, _SCAN_SIZE):
+        window = data[start : start + _SCAN_SIZE + 1]
+        byte, following = window[:-1], window[1:]
+        is_digit = byte - np.uint8(ord("0")) < 10
+        if (is_digit & ((following == ord("-")) | (following == ord("+")))).any():
+            return 0
+        marks = (is_digit & (following <= ord(" "))).view(np.uint8) * np.uint8(0x80)
+        pieces.append((byte | marks).tobytes().translate(_LAST_DIGITS, _DIGITS + b" \t"))
+    skeletons = b"".join(pieces).split(b"\n")
+    return len(skeletons) if all(map(_PLAIN_LINE.fullmatch, set(skeletons))) else 0
+
+
+def _parse_plain(block: bytes, lines: int) -> list[np.ndarray] | None:
+    from scipy.io import mmread
+
+    size = 2**31 - 1
+    header = f"%%MatrixMarket matrix coordinate real general\n{size} {size} {lines}\n".encode()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            matrix = mmread(io.BytesIO(header + block))
+    except (ValueError, OverflowError):
+        return None
+    return [matrix.row + 1, matrix.col + 1, matrix.data]

@@ -1,0 +1,123 @@
+"""TOML manifests, which say where each matrix is."""
+
+from __future__ import annotations
+
+import os
+import sys
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.catalog import list_entries
+from pmor_parallel.formats.reading.entries import Entry
+from pmor_parallel.formats.reading.files import first_bytes
+from pmor_parallel.formats.reading.folder import only_entry
+from pmor_parallel.formats.reading.names import ROLES, second_order_error
+from pmor_parallel.formats.reading.text import line_blocks
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+MAX_SIZE = 1 << 20
+
+_KEYS = ("name", "description", "dt", "matrices")
+_EXAMPLE = 'A = "model.mat:A" or A = "A.mtx"'
+
+
+@dataclass(frozen=True)
+class Manifest:
+    name: str
+    dt: float | None
+    matrices: dict[str, Entry]
+
+
+def read_manifest(path: Path) -> Manifest:
+    document = _parse(path)
+    table = document.get("matrices")
+    if not isinstance(table, dict):
+        raise InputError(f"{path}: has no [matrices] table. Add one, with lines like {_EXAMPLE}.")
+    if "parameters" in document or any(_has_coefficients(value) for value in table.values()):
+        raise InputError(
+            f"{path}: parametric models are not supported. Sum the matrices at one parameter "
+            "point, and give each of A, B, C and E as a single matrix."
+        )
+    sources = {key.upper(): value for key, value in table.items()}
+    if "K" in sources:
+        raise second_order_error(path, ", ".join(table))
+    _check_keys(path, list(document), _KEYS)
+    _check_keys(path, list(sources), tuple(ROLES))
+    if len(sources) < len(table):
+        raise InputError(f"{path}: [matrices] names a matrix twice, in both cases. Remove one.")
+    for role in "AB":
+        if role not in sources:
+            raise InputError(f"{path}: [matrices] has no {role}. A model needs at least A and B.")
+    name, dt = document.get("name", path.stem), document.get("dt")
+    if not isinstance(name, str):
+        raise InputError(f'{path}: name must be text in quotes, as in name = "Rail".')
+    if dt is not None and (type(dt) not in (int, float) or abs(dt) > sys.float_info.max):
+        raise InputError(f"{path}: dt must be a finite number without quotes, as in dt = 0.01.")
+    matrices = {role: _entry(path, role, source) for role, source in sources.items()}
+    return Manifest(name, None if dt is None else float(dt), matrices)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    first_bytes(path)
+    data = b""
+    with closing(line_blocks(path)) as blocks:
+        for block in blocks:
+            data += block
+            if len(data) > MAX_SIZE:
+                raise InputError(f"{path}: too large for a manifest. Check that it is one.")
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        # A wrong code page can spoil only the name: a spoiled file name is reported as missing.
+        text = data.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Write lines like {_EXAMPLE}, with straight quotes "
+            "and forward slashes."
+        ) from error
+
+
+def _has_coefficients(value: Any) -> bool:
+    terms = value if isinstance(value, list) else [value]
+    return any(isinstance(term, dict) and "coefficient" in term for term in terms)
+
+
+def _check_keys(path: Path, keys: list[str], known: tuple[str, ...]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(
+                f"{path}: unknown key {key!r}. Above [matrices] go name, description and dt; "
+                f"below it {', '.join(ROLES)}."
+            )
+
+
+def _entry(manifest: Path, role: str, source: Any) -> Entry:
+    if not isinstance(source, str) or not source.strip() or "\0" in source:
+        raise InputError(f"{manifest}: {role} must name a file, as in {_EXAMPLE}.")
+    file, variable = source.strip().replace("\\", "/"), ""
+    if ":" in file and not os.path.exists(manifest.parent / file):
+        file, _, variable = (part.strip() for part in file.rpartition(":"))
+    path = manifest.parent / os.path.expanduser(file)
+    try:
+        return _variable(path, variable) if variable else only_entry(path, role)
+    except InputError as error:
+        raise InputError(f"{manifest}, matrix {role}: {error}") from error
+
+
+def _variable(path: Path, variable: str) -> Entry:
+    entries = list_entries(path)
+    for entry in entries:
+        if entry.variable == variable:
+            return entry
+    choices = ", ".join(entry.variable for entry in entries)
+    advice = f"Choose from {choices}." if choices else "Give the file name alone."
+    raise InputError(f"{path}: has no variable {variable!r}. {advice}")
