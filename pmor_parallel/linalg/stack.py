@@ -9,6 +9,8 @@ import sys
 from functools import cache
 from typing import Any
 
+from pmor_parallel.core import open_mpi
+from pmor_parallel.core.cores import core_quota, fair_share, usable_cores
 from pmor_parallel.core.errors import SetupError
 from pmor_parallel.core.launcher_environment import launcher
 from pmor_parallel.linalg import threads
@@ -36,6 +38,9 @@ def has_package(name: str) -> bool:
 
 
 def _start_mpi() -> Any:
+    found = launcher()
+    if found and found.size and found.size == found.ranks_on_node:
+        open_mpi.apply(open_mpi.single_node_settings(found.size))
     try:
         expose_stack()
         from mpi4py import MPI
@@ -81,19 +86,19 @@ def _start_petsc(mpi: Any) -> Any:
 
 def _agreed_share(mpi: Any) -> int:
     """This rank's share of the cores, from the affinities of all the ranks on its node."""
-    cores = threads.usable_cores()
+    cores = usable_cores()
     node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
     cores_by_rank = node.allgather(cores)
     node.Free()
-    return threads.fair_share(cores, cores_by_rank, threads.core_quota())
+    return fair_share(cores, cores_by_rank, core_quota())
 
 
 def _estimated_share() -> int:
     """The share without communication, supposing that the node's ranks have the same cores."""
     found = launcher()
     ranks = (found.ranks_on_node or found.size or 1) if found else 1
-    cores = threads.usable_cores()
-    return threads.fair_share(cores, [cores] * ranks, threads.core_quota())
+    cores = usable_cores()
+    return fair_share(cores, [cores] * ranks, core_quota())
 
 
 def _missing(package: str, error: Exception) -> SetupError:

@@ -1,0 +1,159 @@
+"""Launch ranks with the mpiexec that belongs to mpi4py's MPI. Nothing here starts MPI."""
+
+import os
+import shlex
+import shutil
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import pmor_parallel
+from pmor_parallel.core import open_mpi
+from pmor_parallel.core.cores import core_quota, usable_cores
+from pmor_parallel.core.errors import PmorError, SetupError
+from pmor_parallel.core.launcher_environment import under_launcher
+from pmor_parallel.jobs.supervision import supervise
+from pmor_parallel.linalg.mpi_library import MpiLibrary, mpi_library
+
+# With any of these set, mpiexec may place ranks on other nodes.
+_ALLOCATION_VARIABLES = (
+    "SLURM_JOB_ID",
+    "PBS_NODEFILE",
+    "LSB_JOBID",
+    "PE_HOSTFILE",
+    "FLUX_URI",
+    "PRTE_MCA_prte_default_hostfile",
+    "PMOR_MPIEXEC",
+)
+# After these the ranks have said all there is to say.
+_OWN_EXIT_CODES = (0, 2, 3)
+
+
+def mpiexec_command(ranks: int) -> list[str]:
+    """The command, up to the program, that starts `ranks` ranks.
+
+    PMOR_MPIEXEC replaces everything but the final `-n RANKS`.
+    """
+    if override := os.environ.get("PMOR_MPIEXEC", "").strip():
+        return [*_parse_override(override), "-n", str(ranks)]
+    library = mpi_library()
+    flags = _open_mpi_flags(ranks) if library and library.vendor == "Open MPI" else []
+    return [_find_mpiexec(library), *flags, "-n", str(ranks)]
+
+
+def launch_environment(ranks: int = 1, *, quiet: bool = True) -> dict[str, str]:
+    """The environment in which to run `mpiexec_command`: the user's own, plus defaults."""
+    # By default, when a rank fails, mpiexec adds a banner to its message and lingers for seconds.
+    settings = open_mpi.defaults(odls_base_sigkill_timeout="0", orte_execute_quiet=str(int(quiet)))
+    if os.geteuid() == 0:
+        settings.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
+    if _stays_on_this_node():
+        settings.update(open_mpi.single_node_settings(ranks))
+        # Open MPI 4 otherwise insists on finding ssh, though it has no node to reach.
+        settings.update(open_mpi.defaults(plm_rsh_agent="false"))
+    return {**settings, **os.environ, **_import_path()}
+
+
+def relaunch(argv: Sequence[str], ranks: int) -> NoReturn:
+    """Run `pmor *argv` on `ranks` ranks, and exit with the job's exit code.
+
+    This process waits instead of becoming mpiexec. A quiet mpiexec says nothing even when a rank
+    is killed, so someone has to; that is raised as a `PmorError`.
+    """
+    # -P keeps files in the caller's directory from shadowing modules.
+    python = [sys.executable, "-P"] if sys.version_info >= (3, 11) else [sys.executable]
+    command = [*mpiexec_command(ranks), *python, "-m", "pmor_parallel", *argv]
+    code = supervise(command, launch_environment(ranks))
+    if code in _OWN_EXIT_CODES:
+        raise SystemExit(code)
+    raise _abnormal_end(command[0], code)
+
+
+def prepare_direct_start() -> None:
+    """Speed up the start of MPI in a process that runs alone. Call it before MPI starts."""
+    if not under_launcher():
+        open_mpi.apply(direct_start_settings())
+
+
+def direct_start_settings() -> dict[str, str]:
+    """The environment variables that `prepare_direct_start` sets."""
+    # A lone Open MPI process otherwise starts a daemon, in case it spawns others later.
+    return open_mpi.single_node_settings(1) | open_mpi.defaults(ess_singleton_isolated="1")
+
+
+def _parse_override(override: str) -> list[str]:
+    try:
+        words = shlex.split(override)
+    except ValueError as error:
+        raise SetupError(f"PMOR_MPIEXEC is not a valid command line: {error}.") from error
+    if shutil.which(words[0]) is None:
+        raise SetupError(f"PMOR_MPIEXEC names {words[0]}, which is not a program on this machine.")
+    return words
+
+
+def _find_mpiexec(library: MpiLibrary | None) -> str:
+    """Prefer the mpiexec installed with the library: the first on PATH may be another MPI's."""
+    prefixes = list(library.path.parents)[1:3] if library and library.path else []
+    folders = [*(str(prefix / "bin") for prefix in prefixes), os.path.dirname(sys.executable), None]
+    # Debian installs its MPIs side by side, and points the plain name at just one of them.
+    suffix = ".openmpi" if library and library.vendor == "Open MPI" else ".mpich"
+    names = [f"mpiexec{suffix}"] if library else []
+    for folder in folders:
+        for name in (*names, "mpiexec", "mpirun"):
+            if found := shutil.which(name, path=folder):
+                return found
+    raise SetupError(
+        "there is no mpiexec to start the ranks with. Load your MPI module, install openmpi-bin "
+        "(Debian, Ubuntu), or name the launcher in PMOR_MPIEXEC."
+    )
+
+
+def _open_mpi_flags(ranks: int) -> list[str]:
+    flags = ["--allow-run-as-root"] if os.geteuid() == 0 else []
+    if not _is_placed("rmaps_base_mapping_policy", "rmaps_default_mapping_policy"):
+        flags += ["--oversubscribe"]
+    if not _is_placed("hwloc_base_binding_policy", "hwloc_default_binding_policy"):
+        # Bound, every job would take the same first cores, and a rank's threads would share one.
+        flags += ["--bind-to", "none"]
+    if _is_crowded(ranks) and not open_mpi.is_chosen("mpi_yield_when_idle"):
+        # Open MPI counts the machine's cores, and misses an affinity mask or a quota.
+        flags += ["--mca", "mpi_yield_when_idle", "1"]
+    return flags
+
+
+def _is_placed(parameter: str, parameter_since_version_5: str) -> bool:
+    return open_mpi.is_chosen(parameter) or f"PRTE_MCA_{parameter_since_version_5}" in os.environ
+
+
+def _is_crowded(ranks: int) -> bool:
+    return _stays_on_this_node() and ranks > min(len(usable_cores()), core_quota() or ranks)
+
+
+def _stays_on_this_node() -> bool:
+    allocated = any(map(os.environ.get, _ALLOCATION_VARIABLES))
+    return not allocated and not open_mpi.is_chosen("orte_default_hostfile")
+
+
+def _import_path() -> dict[str, str]:
+    """Let the ranks import this very copy of the package, when it is not an installed one."""
+    root = Path(pmor_parallel.__file__).parents[1]
+    entries = [entry for entry in os.environ.get("PYTHONPATH", "").split(os.pathsep) if entry]
+    if root.name in ("site-packages", "dist-packages") or str(root) in entries:
+        return {}
+    return {"PYTHONPATH": os.pathsep.join([str(root), *entries])}
+
+
+def _abnormal_end(mpiexec: str, code: int) -> PmorError:
+    if code == 128 + signal.SIGKILL:
+        return PmorError(
+            "a rank was killed, most likely because the machine ran out of memory. "
+            "Use fewer ranks on this node, or more nodes."
+        )
+    crashed = code - 128 in set(signal.Signals)
+    cause = signal.Signals(code - 128).name if crashed else f"exit code {code}"
+    return PmorError(
+        f"the job under {mpiexec} ended with {cause}. `pmor doctor` checks the launcher, and "
+        "OMPI_MCA_orte_execute_quiet=0 shows Open MPI's own messages."
+    )

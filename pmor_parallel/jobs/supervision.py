@@ -1,0 +1,49 @@
+"""Wait for a command as if this process had become it: signals reach it, and it dies with us."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+
+_FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_PR_SET_PDEATHSIG = 1
+
+
+def supervise(command: Sequence[str], environment: Mapping[str, str]) -> int:
+    """Run a command from the main thread and return its exit code, or 128 + its fatal signal.
+
+    If this process is told to stop meanwhile, it stops the command and then exits.
+    """
+    received: list[int] = []
+    child = subprocess.Popen(command, env=environment, preexec_fn=_end_with_parent)
+
+    def forward(number: int, _frame: object) -> None:
+        received.append(number)
+        # The terminal sends Ctrl-C to the command too, and mpiexec skips its clean-up on a second.
+        if number != signal.SIGINT or not _in_foreground():
+            child.send_signal(number)
+
+    # What is ignored stays ignored, or nohup would not work.
+    heeded = [number for number in _FORWARDED if signal.getsignal(number) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, forward) for number in heeded}
+    code = child.wait()
+    for number, handler in previous.items():
+        signal.signal(number, handler)
+    if received:
+        raise SystemExit(128 + received[0])
+    return code if code >= 0 else 128 - code
+
+
+def _end_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
+
+
+def _in_foreground() -> bool:
+    try:
+        with open("/dev/tty", "rb", buffering=0) as terminal:
+            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    except OSError:
+        return False
