@@ -1,0 +1,69 @@
+# shellcheck shell=bash
+# Find the environment made by an earlier run. This runs on every start and on every rank, so it
+# starts no interpreter; the work is in setup.sh, which is read only when something is missing.
+
+checkout=$(CDPATH='' cd -P -- "${BASH_SOURCE[0]%/*}/../.." && pwd)
+
+say() { printf 'pmor: %s\n' "$*" >&2; }
+
+die() {
+    say "$@"
+    exit 2
+}
+
+# Sets `state`, the folder that holds the venvs, their stamps and the tools' caches.
+choose_state_folder() {
+    if [[ -n ${PMOR_CACHE_DIR:-} ]]; then
+        state=$PMOR_CACHE_DIR
+        [[ $state == /* ]] || state=$PWD/$state
+    elif [[ -w $checkout && (! -e $checkout/.pmor || -w $checkout/.pmor) ]]; then
+        state=$checkout/.pmor
+    elif [[ -n ${XDG_CACHE_HOME:-} || -w ${HOME:-} ]]; then
+        state=${XDG_CACHE_HOME:-$HOME/.cache}/pmor-parallel
+    else
+        die "neither the checkout nor the home folder is writable. Set PMOR_CACHE_DIR."
+    fi
+    # Without somewhere to keep bytecode, every start would compile the package again.
+    [[ -w $checkout ]] || export PYTHONPYCACHEPREFIX=${PYTHONPYCACHEPREFIX:-$state/bytecode}
+}
+
+checksum() {
+    local sum
+    sum=$(cksum <<<"$*")
+    printf '%s' "${sum%% *}"
+}
+
+# A stamp names a venv, then the files that the stack was loaded from. Sets `python` if they are
+# all still there.
+read_stamp() {
+    local venv file
+    [[ -s $1 ]] || return 1
+    {
+        IFS= read -r venv
+        while IFS= read -r file; do
+            [[ $file == /* ]] || file=$state/$file
+            [[ -e $file ]] || return 1
+        done
+    } <"$1"
+    python=$state/$venv/bin/python
+    [[ -x $python && -e $state/$venv/complete ]]
+}
+
+# enter_environment run|dev: sets `python` and puts the checkout on its import path.
+enter_environment() {
+    local stamp inherited=${PYTHONPATH:-}
+    choose_state_folder
+    [[ $inherited != "$checkout" ]] || inherited=
+    inherited=${inherited#"$checkout:"}
+    # Loading a module or activating an environment changes one of these, and so the stamp.
+    stamp=$state/$1-$(checksum "${PMOR_PYTHON:-}" "$(command -v python3 || true)" "$inherited" \
+        "${VIRTUAL_ENV:-}" "${CONDA_PREFIX:-}" "${LOADEDMODULES:-}" "${PETSC_DIR:-}" \
+        "${PETSC_ARCH:-}" "${SLEPC_DIR:-}" "$(<"$checkout/pyproject.toml")").stamp
+    if ! read_stamp "$stamp"; then
+        # shellcheck source=launch/lib/setup.sh
+        source "$checkout/launch/lib/setup.sh"
+        set_up_once "$1" "$stamp"
+        read_stamp "$stamp" || die "the set-up is incomplete. Remove $state and try again."
+    fi
+    export PYTHONPATH=$checkout${inherited:+:$inherited}
+}

@@ -1,0 +1,90 @@
+"""Answer the set-up's questions about the interpreter that runs this file.
+
+It never starts MPI: under mpiexec, that would use up the one start that the rank is allowed.
+
+    stack              print the interpreter's path if it can load the stack
+    missing GROUP      print the requirements of run, hdf5 or dev that it cannot import
+    files STATE GROUP  print the files whose removal calls for a new set-up
+    share VENV         let VENV see this interpreter's packages
+"""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import re
+import runpy
+import site
+import sys
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+OLDEST_PYTHON = (3, 10)
+MODULE_OF = {"pytest-xdist": "xdist", "import-linter": "importlinter"}
+
+
+def load_stack() -> list[str]:
+    """Load the compiled modules, and so the libraries under them; return their files."""
+    if sys.version_info < OLDEST_PYTHON:
+        raise ImportError("pmor needs Python {}.{} or newer".format(*OLDEST_PYTHON))
+    # Run as a file, because the package's other dependencies may not be there yet.
+    runpy.run_path(str(CHECKOUT / "pmor_parallel/linalg/discovery.py"))["expose_stack"]()
+    importlib.import_module("mpi4py").rc.initialize = False
+    modules = [
+        importlib.import_module("petsc4py.lib").ImportPETSc(),
+        importlib.import_module("slepc4py.lib").ImportSLEPc(),
+        importlib.import_module("mpi4py.MPI"),
+        importlib.import_module("numpy"),
+    ]
+    return [module.__file__ for module in modules]
+
+
+def requirements(group: str) -> list[str]:
+    """What a group needs on top of the stack. The extras are those of pyproject.toml."""
+    if group == "run":
+        return ["scipy", "threadpoolctl"] + ["tomli"] * (sys.version_info < (3, 11))
+    toml = importlib.import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
+    project = toml.loads((CHECKOUT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    return project["optional-dependencies"][group]
+
+
+def module_file(requirement: str) -> str | None:
+    name = re.split(r"[<>=]", requirement)[0]
+    spec = importlib.util.find_spec(MODULE_OF.get(name, name))
+    return spec.origin if spec else None
+
+
+def print_files(state: str, group: str) -> None:
+    needed = requirements("run") + (requirements("dev") if group == "dev" else [])
+    for file in [*load_stack(), *map(module_file, needed)]:
+        # What is inside the state folder is named relative to it, so that it can be moved.
+        path = Path(file)
+        print(path.relative_to(state) if path.is_relative_to(state) else path)
+
+
+def share_packages(venv: str) -> None:
+    """A venv sees the system's packages, but not those of the venv that it was made from."""
+    if sys.prefix == sys.base_prefix:
+        return
+    lines = (f"import site; site.addsitedir({folder!r})\n" for folder in site.getsitepackages())
+    (packages,) = Path(venv).glob("lib/*/site-packages")
+    (packages / "stack.pth").write_text("".join(lines))
+
+
+def main(question: str, *arguments: str) -> None:
+    if question == "stack":
+        load_stack()
+        print(sys.executable)
+    elif question == "missing":
+        print(*(needed for needed in requirements(*arguments) if not module_file(needed)))
+    elif question == "files":
+        print_files(*arguments)
+    else:
+        share_packages(*arguments)
+
+
+if __name__ == "__main__":
+    try:
+        main(*sys.argv[1:])
+    except (ImportError, RuntimeError, ValueError) as error:
+        sys.exit(f"{sys.executable}: {error}")
