@@ -13,6 +13,7 @@ from pmor_parallel.formats.reading.entries import Entry
 from pmor_parallel.formats.reading.files import first_bytes
 
 _PETSC = re.compile(rb"(\0{4})?\0\x12\x7b[\x50\x4e]")
+_BANNER = re.compile(rb"[\x80-\xff\s]*(%.*)?%matrixmarket", re.I | re.S)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -36,7 +37,7 @@ def _is_matlab4(head: bytes) -> bool:
 
 
 def _is_matrix_market(head: bytes) -> bool:
-    return head.startswith(b"\x1f\x8b") or b"%matrixmarket" in head.replace(b"\0", b"").lower()
+    return head.startswith(b"\x1f\x8b") or _BANNER.match(head.replace(b"\0", b"")) is not None
 
 
 FORMATS = (

@@ -17,12 +17,14 @@ import scipy
 from pmor_parallel.core.errors import InputError
 
 _SCIPY_IS_COMPILED = np.lib.NumpyVersion(scipy.__version__) >= "1.12.0"
+_NUMPY_IS_STRICT = np.lib.NumpyVersion(np.__version__) >= "1.23.0"
 _SCAN_SIZE = 1 << 17  # keeps the scan's temporaries in cache
 _DIGITS = b"0123456789"
 _LAST_DIGITS = bytes.maketrans(bytes(digit | 0x80 for digit in _DIGITS) + b"#", b"#" * 10 + b"?")
 _PLAIN_LINE = re.compile(rb"##-?\.?([eE][+-]?)?#")
 _COMMENT = re.compile(rb"%[^\n]*")
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-][0-9]{2,3}\s)")
+_COMMA_IN_INDEX = re.compile(rb",[^\s,]*[ \t]+\S")
 _D_EXPONENT = bytes.maketrans(b"dD", b"ee")
 
 
@@ -68,19 +70,22 @@ class EntryParser:
     def _table(self, block: bytes) -> np.ndarray | None:
         if block.isspace():
             return np.empty(0, self.dtype)
-        try:
-            with warnings.catch_warnings():
-                # Some NumPy versions only warn as they cut an index such as 1.5 down to 1.
-                warnings.simplefilter("error", DeprecationWarning)
-                warnings.simplefilter("ignore", UserWarning)
-                lines = block.decode("latin-1").split("\n")
-                return np.loadtxt(lines, self.dtype, comments=None, ndmin=1)
-        except (ValueError, OverflowError, DeprecationWarning):
+        table = _load_text(block, self.dtype) if _NUMPY_IS_STRICT else None
+        if table is not None:
+            return table
+        # Tools that write a whole table in one format give indices such as 1.0e+00.
+        table = _load_text(block, np.dtype([(name, "f8") for name in self.fields]))
+        if table is None:
             return None
+        indices = [table[name] for name in self.fields if name != "value"]
+        is_whole = all(((abs(i) < 2**53) & (i == np.round(i))).all() for i in indices)
+        return table.astype(self.dtype) if is_whole else None
 
     def _respelled(self, block: bytes) -> bytes:
         block = block.replace("\N{MINUS SIGN}".encode(), b"-").replace(b"\xc2\xa0", b" ")
-        block = block.translate(_D_EXPONENT).replace(b",", b".")
+        block = block.translate(_D_EXPONENT)
+        if not _COMMA_IN_INDEX.search(block):
+            block = block.replace(b",", b".")
         block, count = _BARE_EXPONENT.subn(b"e", block)
         self.has_bare_exponents |= count > 0
         return block
@@ -118,10 +123,22 @@ def count_plain_lines(block: bytes) -> int:
         is_digit = byte - np.uint8(ord("0")) < 10
         if (is_digit & ((following == ord("-")) | (following == ord("+")))).any():
             return 0
-        marks = (is_digit & (following <= ord(" "))).view(np.uint8) * np.uint8(0x80)
+        ends_word = (byte > ord(" ")) & (following <= ord(" "))
+        marks = ends_word.view(np.uint8) * np.uint8(0x80)
         pieces.append((byte | marks).tobytes().translate(_LAST_DIGITS, _DIGITS + b" \t"))
     skeletons = b"".join(pieces).split(b"\n")
     return len(skeletons) if all(map(_PLAIN_LINE.fullmatch, set(skeletons))) else 0
+
+
+def _load_text(block: bytes, dtype: np.dtype) -> np.ndarray | None:
+    try:
+        with warnings.catch_warnings():
+            # Some NumPy versions only warn as they cut an index such as 1.5 down to 1.
+            warnings.simplefilter("error", DeprecationWarning)
+            warnings.simplefilter("ignore", UserWarning)
+            return np.loadtxt(block.decode("latin-1").split("\n"), dtype, comments=None, ndmin=1)
+    except (ValueError, OverflowError, DeprecationWarning):
+        return None
 
 
 def _parse_plain(block: bytes, lines: int) -> list[np.ndarray] | None:

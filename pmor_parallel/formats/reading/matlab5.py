@@ -141,8 +141,8 @@ def _expand(
     for at in range(0, len(names), max(width, 1)):
         field = names[at : at + width].partition(b"\0")[0].decode("latin-1")
         if value := _next(content):  # a field that was never set has no header
-            read_value = partial(memoryview, value)
-            yield from _expand(path, f"{name}.{field}", _array(value, order), read_value, order)
+            inner = _array(value, order)
+            yield from _expand(path, f"{name}.{field}", inner, value.toreadonly, order)
 
 
 def _load(where: str, read_body: Callable[[], memoryview], order: str, notes: Notes) -> Any:

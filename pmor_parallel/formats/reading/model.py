@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -78,8 +79,8 @@ def _read_file(path: Path, name: str | None = None) -> ModelData:
         if not entries[0].variable or has_model(files):
             selection = select(path, files, notes, member=path)
             notes.insert(0, f"{path.name} holds one matrix, so the files beside it were read too")
-            stems = [item.name for item in files if item.entry in selection.matrices.values()]
-            name = os.path.commonprefix(stems).rstrip("._- ") or path.resolve().parent.name
+            stem = next(item.name for item in files if item.entry == selection.matrices["A"])
+            name = re.sub(r"(^|[._ -])[Aa]$", "", stem) or path.resolve().parent.name
             return _load(selection, path.parent, name, notes)
     selection = select(path, named_variables(entries), notes)
     return _load(selection, path.parent, name or path.stem, notes)

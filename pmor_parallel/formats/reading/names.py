@@ -80,6 +80,11 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
                 for key, roles in sets.items()
                 if any(item.entry.path == member for item in _flat(roles))
             }
+            if complete:
+                raise InputError(
+                    f"{where}: is not one of the matrices of the model beside it. "
+                    f"Give the folder instead. {MANIFEST_ADVICE}"
+                )
         raise _no_model(where, items, sets)
     key = ("", _PLAIN) if ("", _PLAIN) in candidates else next(iter(candidates))
     scope = [item for item in items if item.scope == key[0]]
@@ -94,15 +99,19 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
         notes.append(f"the model with plain names was read, not that of {others}")
     roles = candidates[key]
     chosen = {role: _one(where, role, roles[role], notes) for role in ROLES if role in roles}
-    if any(item.scope or item.name != role for role, item in chosen.items()):
-        notes.append("read " + ", ".join(f"{_short(i)} as {role}" for role, i in chosen.items()))
+    if renamed := [
+        f"{_short(item)} as {role}"
+        for role, item in chosen.items()
+        if item.scope or item.name != role
+    ]:
+        notes.append("read " + ", ".join(renamed))
     rivals = [
         (role, item.entry)
         for other, found in sets.items()
         if other[0] == key[0] and (other == key or other not in complete)
         for role, named in found.items()
         for item in named
-        if role not in chosen and item not in chosen.values()
+        if role in "CDEMK" and role not in chosen and item not in chosen.values()
     ]
     return Selection({role: item.entry for role, item in chosen.items()}, time_steps, rivals)
 
