@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from pmor_parallel.core.errors import SetupError
+from pmor_parallel.jobs.banners import BannerFilter
 from pmor_parallel.jobs.mpiexec import launch_environment, mpiexec_command
 from pmor_parallel.linalg.mpi_library import mpi_library
 from tests.launch_support import (
@@ -79,6 +80,17 @@ def test_a_failing_job_gives_its_exit_code_and_one_message(tmp_path):
     assert result.returncode == 2
     assert result.stderr.count("missing.mat") == 1
     assert "-----" not in result.stderr
+
+
+@pytest.mark.parametrize("step", [1, 7, 1000])
+def test_banners_are_kept_back_however_the_stream_is_cut(step):
+    rule = b"-" * 74 + b"\n"
+    wanted = b"-" * 80 + b"\ntry --order\n\r50%"
+    text = wanted + rule + b"noise\n" + rule + b"\0" + rule + b"never closed--"
+    stream = BannerFilter()
+    assert b"".join(stream.feed(text[i : i + step]) for i in range(0, len(text), step)) == wanted
+    assert stream.finish() == rule + b"never closed--"
+    assert stream.banners == [b"noise\n"]
 
 
 def test_a_killed_rank_is_reported(tmp_path):

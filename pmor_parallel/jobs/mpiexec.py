@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -14,6 +15,7 @@ from pmor_parallel.core import open_mpi
 from pmor_parallel.core.cores import core_quota, usable_cores
 from pmor_parallel.core.errors import PmorError, SetupError
 from pmor_parallel.core.launcher_environment import under_launcher
+from pmor_parallel.jobs.banners import BannerFilter
 from pmor_parallel.jobs.supervision import supervise
 from pmor_parallel.linalg.mpi_library import MpiLibrary, mpi_library
 
@@ -59,15 +61,20 @@ def launch_environment(ranks: int = 1, *, quiet: bool = True) -> dict[str, str]:
 def relaunch(argv: Sequence[str], ranks: int) -> NoReturn:
     """Run `pmor *argv` on `ranks` ranks, and exit with the job's exit code.
 
-    This process waits instead of becoming mpiexec. A quiet mpiexec says nothing even when a rank
-    is killed, so someone has to; that is raised as a `PmorError`.
+    This process waits instead of becoming mpiexec. That lets it keep Open MPI's banners away from
+    the ranks' own error message, and raise a `PmorError` when a rank dies without one.
     """
     # -P keeps files in the caller's directory from shadowing modules.
     python = [sys.executable, "-P"] if sys.version_info >= (3, 11) else [sys.executable]
     command = [*mpiexec_command(ranks), *python, "-m", "pmor_parallel", *argv]
-    code = supervise(command, launch_environment(ranks))
+    environment = launch_environment(ranks)
+    quiet = environment.get("OMPI_MCA_orte_execute_quiet") == "1"
+    stream = BannerFilter()
+    code = supervise(command, environment, lambda text: _show(stream.feed(text) if quiet else text))
+    _show(stream.finish())
     if code in _OWN_EXIT_CODES:
         raise SystemExit(code)
+    _show(b"".join(stream.banners))
     raise _abnormal_end(command[0], code)
 
 
@@ -81,6 +88,13 @@ def direct_start_settings() -> dict[str, str]:
     """The environment variables that `prepare_direct_start` sets."""
     # A lone Open MPI process otherwise starts a daemon, in case it spawns others later.
     return open_mpi.single_node_settings(1) | open_mpi.defaults(ess_singleton_isolated="1")
+
+
+def _show(text: bytes) -> None:
+    # A closed terminal or pipe is no reason to abandon the job.
+    with suppress(OSError):
+        sys.stderr.buffer.write(text)
+        sys.stderr.buffer.flush()
 
 
 def _parse_override(override: str) -> list[str]:

@@ -5,19 +5,24 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 _FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _PR_SET_PDEATHSIG = 1
 
 
-def supervise(command: Sequence[str], environment: Mapping[str, str]) -> int:
+def supervise(
+    command: Sequence[str], environment: Mapping[str, str], on_stderr: Callable[[bytes], None]
+) -> int:
     """Run a command from the main thread and return its exit code, or 128 + its fatal signal.
 
+    Its standard error goes to `on_stderr` as it arrives.
     If this process is told to stop meanwhile, it stops the command and then exits.
     """
     received: list[int] = []
-    child = subprocess.Popen(command, env=environment, preexec_fn=_end_with_parent)
+    errors, sink = os.pipe()
+    child = subprocess.Popen(command, env=environment, stderr=sink, preexec_fn=_end_with_parent)
+    os.close(sink)
 
     def forward(number: int, _frame: object) -> None:
         received.append(number)
@@ -28,6 +33,9 @@ def supervise(command: Sequence[str], environment: Mapping[str, str]) -> int:
     # What is ignored stays ignored, or nohup would not work.
     heeded = [number for number in _FORWARDED if signal.getsignal(number) != signal.SIG_IGN]
     previous = {number: signal.signal(number, forward) for number in heeded}
+    while piece := os.read(errors, 65536):
+        on_stderr(piece)
+    os.close(errors)
     code = child.wait()
     for number, handler in previous.items():
         signal.signal(number, handler)
