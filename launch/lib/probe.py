@@ -27,9 +27,9 @@ def load_stack() -> list[str]:
     """Load the compiled modules, and so the libraries under them; return their files."""
     if sys.version_info < OLDEST_PYTHON:
         raise ImportError("pmor needs Python {}.{} or newer".format(*OLDEST_PYTHON))
+    importlib.import_module("mpi4py").rc.initialize = False
     # Run as a file, because the package's other dependencies may not be there yet.
     runpy.run_path(str(CHECKOUT / "pmor_parallel/linalg/discovery.py"))["expose_stack"]()
-    importlib.import_module("mpi4py").rc.initialize = False
     modules = [
         importlib.import_module("petsc4py.lib").ImportPETSc(),
         importlib.import_module("slepc4py.lib").ImportSLEPc(),
@@ -69,6 +69,10 @@ def share_packages(venv: str) -> None:
     lines = (f"import site; site.addsitedir({folder!r})\n" for folder in site.getsitepackages())
     (packages,) = Path(venv).glob("lib/*/site-packages")
     (packages / "stack.pth").write_text("".join(lines))
+    # An MPI installed from a wheel is looked for in the running venv's own lib folder.
+    for entry in Path(sys.prefix, "lib").iterdir():
+        if not (link := Path(venv, "lib", entry.name)).exists():
+            link.symlink_to(entry)
 
 
 def main(question: str, *arguments: str) -> None:

@@ -21,12 +21,12 @@ class MpiLibrary(NamedTuple):
 def mpi_library() -> MpiLibrary | None:
     """The library that mpi4py loads, or None if mpi4py does not load."""
     try:
-        expose_stack()
         import mpi4py
 
         if "mpi4py.MPI" not in sys.modules:
             # If the stack starts MPI later on, mpi4py must still end it at exit.
             mpi4py.rc(initialize=False, finalize=True)
+        expose_stack()
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
