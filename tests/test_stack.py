@@ -13,7 +13,7 @@ from tests.launch_support import output_of, run, run_python, run_ranks
 
 START = "from pmor_parallel.linalg.stack import MPI, PETSc, has_package, slepc\n"
 THREADS = f"""{START}
-import ctypes, json
+import ctypes, json, numpy
 from pmor_parallel.linalg.threads import blas_threads
 getenv = ctypes.CDLL(None).getenv
 getenv.restype = ctypes.c_char_p
