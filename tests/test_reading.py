@@ -156,7 +156,7 @@ def test_capitals_and_plain_names_win(read_mat):
 def test_guesses_are_reported(read_mat):
     model = read_mat(A=A, B=B.T, C=[], D=[], E=[])
     assert_matrices(model, A=A, B=B, C=B.T)
-    assert "transposed" in model.notes[0] and "C = Bᵀ" in model.notes[1]
+    assert "transposed" in model.notes[0] and "C = B^T" in model.notes[1]
 
 
 def test_scalars(read_mat):
@@ -299,7 +299,7 @@ def manifest(tmp_path):
     return tmp_path / "model.toml"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_manifest(manifest, encoding, newline):
     manifest.write_bytes(MANIFEST.replace("\n", newline).encode(encoding))
@@ -330,4 +330,10 @@ def test_manifest(manifest, encoding, newline):
 def test_wrong_manifests(manifest, old, new, cause):
     manifest.write_text(MANIFEST.replace(old, new), encoding="utf-8")
     with pytest.raises(InputError, match=cause):
+        read_model(manifest)
+
+
+def test_a_manifest_in_a_legacy_code_page_is_not_guessed_at(manifest):
+    manifest.write_text(MANIFEST, encoding="cp1252")
+    with pytest.raises(InputError, match="line 1: not UTF-8"):
         read_model(manifest)

@@ -186,7 +186,7 @@ def test_a_mutated_file_gives_a_model_or_an_input_error(tmp_path, name, count=12
             matrices = read_model(target).matrices
             for matrix in matrices.values():
                 whole = matrix.rows(0, matrix.shape[0]) if isinstance(matrix, RowSource) else matrix
-                assert np.isfinite(dense(whole)).all()
+                assert np.isfinite(whole.data if scipy.sparse.issparse(whole) else whole).all()
         except InputError as error:
             assert str(tmp_path) in str(error)
         else:

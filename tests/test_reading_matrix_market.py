@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.formats.reading import entry_lines, read_model, text
+from pmor_parallel.formats.reading import plain_lines, read_model, text
 from pmor_parallel.formats.reading.matrix_market import read_matrix_market
 
 BANNER = "%%MatrixMarket matrix "
@@ -46,7 +46,6 @@ def test_files_written_by_scipy(read, layout, dtype, symmetry, sign):
 def test_habits_combine_across_block_boundaries(read, monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(text, "BLOCK_SIZE", rng.choice([7, 64, 1001]))
-    monkeypatch.setattr(entry_lines, "_SCAN_SIZE", rng.choice([5, 1000]))
     point, letter, gap = rng.choice(".,"), rng.choice("eEdD"), rng.choice([" ", "\t", "   "])
     expected, lines = np.zeros((5, 7)), [GENERAL.strip(), "% é", "5 7 20"]
     for at in rng.sample(range(35), 20):
@@ -88,14 +87,21 @@ def test_a_bad_line_is_named(read, line):
         read(f"{GENERAL}% comment\n9 9 3\n1 1 1\n{line}\n2 2 1\n")
 
 
-def test_the_fast_route_takes_only_what_it_reads_right(read):
+def test_the_fast_route_takes_exactly_the_plain_lines(monkeypatch):
+    monkeypatch.setattr(plain_lines, "_SCAN_SIZE", 200)
+    plain = re.compile(r"[ \t]*\d+[ \t]+\d+[ \t]+-?\d+\.?\d*([eE][+-]?\d+)?[ \t]*")
     rng = random.Random(0)
-    assert entry_lines.count_plain_lines(b"1 2 -3.5e-07\n  10\t2  4 \n") == 2
-    for _ in range(3000):
-        line = "1 " + "".join(rng.choices("1112  .-+e", k=rng.randint(3, 8)))
-        block = f"{line}\n".encode()
-        if entry_lines.count_plain_lines(block) and (found := entry_lines._parse_plain(block, 1)):
-            assert [column[0] for column in found] == [float(word) for word in line.split()]
+    for _ in range(1500):
+        lines = [
+            f"{rng.randint(1, 999)} 2 {rng.gauss(0, 1) ** 9:.{rng.randint(1, 17)}g}"
+            for _ in range(rng.randint(1, 20))
+        ]
+        content = list("\n".join(lines))
+        at = rng.randrange(len(content))
+        content[at : at + rng.randrange(3)] = rng.choices("1 \t\n.,-+eED/:", k=rng.randrange(3))
+        lines = "".join(content).split("\n")
+        expected = len(lines) if all(map(plain.fullmatch, lines)) else 0
+        assert plain_lines.count_plain_lines("\n".join([*lines, ""]).encode()) == expected
 
 
 @pytest.mark.parametrize(

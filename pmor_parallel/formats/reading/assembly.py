@@ -39,7 +39,7 @@ def assemble(selection: Selection, notes: Notes) -> dict[str, Matrix]:
         found["C"] = _oriented("C", _two_dimensional(found["C"], (1, -1)), n, labels, notes)
     else:
         found["C"], labels["C"] = transpose(found["B"]), labels["B"]
-        notes.append("there is no C, so C = Bᵀ was used")
+        notes.append("there is no C, so C = B^T was used")
     _check_plausible(found, labels)
     if "E" in found:
         found["E"] = _fitted_mass(_two_dimensional(found["E"], (1, -1)), n, labels, notes)

@@ -15,13 +15,10 @@ import numpy as np
 import scipy
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.plain_lines import count_plain_lines
 
 _SCIPY_IS_COMPILED = np.lib.NumpyVersion(scipy.__version__) >= "1.12.0"
 _NUMPY_IS_STRICT = np.lib.NumpyVersion(np.__version__) >= "1.23.0"
-_SCAN_SIZE = 1 << 17  # keeps the scan's temporaries in cache
-_DIGITS = b"0123456789"
-_LAST_DIGITS = bytes.maketrans(bytes(digit | 0x80 for digit in _DIGITS) + b"#", b"#" * 10 + b"?")
-_PLAIN_LINE = re.compile(rb"##-?\.?([eE][+-]?)?#")
 _COMMENT = re.compile(rb"%[^\n]*")
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-][0-9]{2,3}\s)")
 _COMMA_IN_INDEX = re.compile(rb",[^\s,]*[ \t]+\S")
@@ -104,30 +101,6 @@ class EntryParser:
             f"{self.path}, line {self.line + low}: expected `{' '.join(self.fields)}`, found "
             f"{found!r}. Correct the line or, if the file is truncated, copy or export it again."
         )
-
-
-def count_plain_lines(block: bytes) -> int:
-    """The number of lines if each is two integers and a C-style number, otherwise 0.
-
-    SciPy ignores whatever follows the first thing that looks like a number, so it reads 1,5 and
-    1D+05 as 1. Here each line is reduced to its punctuation, with # for the last digit of each
-    number. A file has only a handful of such skeletons, and those are matched in full.
-    """
-    if not block.isascii():
-        return 0
-    data = np.frombuffer(block, np.uint8)
-    pieces = []
-    for start in range(0, len(data) - 1, _SCAN_SIZE):
-        window = data[start : start + _SCAN_SIZE + 1]
-        byte, following = window[:-1], window[1:]
-        is_digit = byte - np.uint8(ord("0")) < 10
-        if (is_digit & ((following == ord("-")) | (following == ord("+")))).any():
-            return 0
-        ends_word = (byte > ord(" ")) & (following <= ord(" "))
-        marks = ends_word.view(np.uint8) * np.uint8(0x80)
-        pieces.append((byte | marks).tobytes().translate(_LAST_DIGITS, _DIGITS + b" \t"))
-    skeletons = b"".join(pieces).split(b"\n")
-    return len(skeletons) if all(map(_PLAIN_LINE.fullmatch, set(skeletons))) else 0
 
 
 def _load_text(block: bytes, dtype: np.dtype) -> np.ndarray | None:

@@ -61,7 +61,7 @@ def read_manifest(path: Path) -> Manifest:
     if dt is not None and (type(dt) not in (int, float) or abs(dt) > sys.float_info.max):
         raise InputError(f"{path}: dt must be a finite number without quotes, as in dt = 0.01.")
     matrices = {role: _entry(path, role, source) for role, source in sources.items()}
-    return Manifest(name, None if dt is None else float(dt), matrices)
+    return Manifest(name or path.stem, None if dt is None else float(dt), matrices)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -74,15 +74,15 @@ def _parse(path: Path) -> dict[str, Any]:
                 raise InputError(f"{path}: too large for a manifest. Check that it is one.")
     try:
         text = data.decode()
-    except UnicodeDecodeError:
-        # A wrong code page can spoil only the name: a spoiled file name is reported as missing.
-        text = data.decode("cp1252", errors="replace")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path}: not valid TOML: {error}. Write lines like {_EXAMPLE}, with straight quotes "
-            "and forward slashes."
+            f"{path}: not valid TOML: {error}. Write lines like {_EXAMPLE}, with plain spaces, "
+            "straight quotes and forward slashes."
         ) from error
 
 

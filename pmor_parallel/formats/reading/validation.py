@@ -58,7 +58,8 @@ def as_csr(where: str, matrix: Any, first_row: int = 0) -> scipy.sparse.csr_matr
 
 def require_finite(where: str, matrix: Any, first_row: int = 0) -> None:
     is_sparse = scipy.sparse.issparse(matrix)
-    finite = np.isfinite(matrix.data if is_sparse else matrix)
+    values = matrix.data if is_sparse else matrix
+    finite = np.isfinite(values)
     if finite.all():
         return
     at = int(np.argmin(finite))
@@ -66,7 +67,7 @@ def require_finite(where: str, matrix: Any, first_row: int = 0) -> None:
         row, column = int(np.searchsorted(matrix.indptr, at, "right")) - 1, matrix.indices[at]
     else:
         row, column = divmod(at, matrix.shape[1])
-    value = "NaN" if np.isnan(matrix[row, column]) else "Inf"
+    value = "NaN" if np.isnan(values.flat[at]) else "Inf"
     raise InputError(
         f"{where}: {value} in row {first_row + row + 1}, column {column + 1} (counting from 1). "
         "Every entry must be finite; check the computation that exported it."
