@@ -1,1 +1,36 @@
-"""Distributed-memory model reduction."""
+"""Distributed-memory model reduction. Importing the package does not start MPI."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that the command line starts without NumPy.
+_HOMES = {
+    "api": ("balanced_truncation", "load", "load_result", "reduce", "save"),
+    "core.errors": (
+        "ConvergenceError",
+        "InputError",
+        "NumericalError",
+        "PmorError",
+        "SetupError",
+        "UnstableModelError",
+    ),
+    "core.progress": ("Monitor",),
+    "core.reduced": ("ReducedModel",),
+    "core.result": ("Result",),
+    "systems.lti": ("LTISystem",),
+}
+
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,7 @@
 """The package's exceptions. Each message names the cause and what to try."""
 
+from typing import Any
+
 
 class PmorError(Exception):
     """Base of every error that the package raises on purpose.
@@ -32,3 +34,15 @@ class SingularMatrixError(NumericalError):
 
 class UnstableModelError(NumericalError):
     """A solver for stable models met a pole on or beyond the stability boundary."""
+
+    def __init__(self, message: str, pole: complex | None = None) -> None:
+        super().__init__(message)
+        self.pole = pole
+
+
+class ConvergenceError(NumericalError):
+    """A solver stopped short of its goal. `result` is the best that it reached, if anything."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

@@ -1,0 +1,3 @@
+from pmor_parallel.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,63 @@
+"""The package's functions. Each starts MPI only when it is called, and only if it needs it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Monitor, RunLog
+from pmor_parallel.core.result import Result
+
+if TYPE_CHECKING:
+    from pmor_parallel.systems.lti import LTISystem
+
+
+def load(model: str | os.PathLike[str], *, comm: Any = None) -> LTISystem:
+    """Load a file, a folder, a manifest or `example:NAME[,key=value…]`.
+
+    Collective over `comm`, by default the world. Each rank keeps a range of rows.
+    """
+    from pmor_parallel.jobs.loading import load_system
+
+    return load_system(model, comm)
+
+
+def reduce(
+    system: LTISystem, method: str = "auto", *, monitor: Monitor | None = None, **options: Any
+) -> Result:
+    """Reduce a system. The options are the flags of `pmor reduce`, with _ in place of -.
+
+    Collective over the system's communicator; every rank gets the same result. A result that
+    misses the request is not returned, but raised as the `result` of a `ConvergenceError`.
+    """
+    from pmor_parallel.reduction.driver import reduce_system
+
+    return reduce_system(system, Options.checked({"method": method, **options}), RunLog(monitor))
+
+
+def balanced_truncation(system: LTISystem, **options: Any) -> Result:
+    """`reduce` by balanced truncation, whose error is at most twice the discarded `hsv`."""
+    return reduce(system, "bt", **options)
+
+
+def save(result: Result, folder: str | os.PathLike[str]) -> Path:
+    """Write rom.mat and report.json to a folder, whole or not at all, and return its path.
+
+    A result that did not converge goes to FOLDER.partial. Not collective: any rank may call
+    it, or all of them. Needs no MPI.
+    """
+    from pmor_parallel.formats.results import save_result
+
+    if not isinstance(result, Result):
+        raise InputError(f"Expected a Result, not a {type(result).__name__}.")
+    return save_result(result, folder)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back a folder that `save` or `pmor reduce` wrote. Needs no MPI."""
+    from pmor_parallel.formats import results
+
+    return results.load_result(folder)

@@ -1,0 +1,80 @@
+"""Progress and the closing summary: a bar on a terminal, plain lines in a log."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pmor_parallel.core.progress import Monitor
+
+if TYPE_CHECKING:
+    from pmor_parallel.core.result import Result
+
+# Set for the ranks when the command that launched them has a terminal; theirs is a pipe.
+TERMINAL_VARIABLE = "PMOR_TERMINAL"
+_BAR = 24
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+def has_terminal() -> bool:
+    if (told := os.environ.get(TERMINAL_VARIABLE)) is not None:
+        return told == "1"
+    # mpiexec gives ranks a pseudo-terminal as stdout whatever its own is, but not as stderr.
+    return sys.stdout.isatty() and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+class ProgressDisplay(Monitor):
+    def __init__(self) -> None:
+        self._terminal = has_terminal()
+        self._started = time.monotonic()
+        self._last_line = -math.inf
+        self._phase = ""
+
+    def phase(self, name: str) -> None:
+        if name != self._phase:
+            self._phase = name
+            self._show(name)
+
+    def step(self, solver: str, step: int, residual: float, goal: float) -> None:
+        text = f"{solver} step {step}: residual {residual:.1e}, goal {goal:.1e}"
+        if self._terminal:
+            done = 1.0 if residual <= goal else math.log(min(residual, 1.0)) / math.log(goal)
+            self._show(f"[{'#' * round(_BAR * done):<{_BAR}}] {text}")
+        elif residual <= goal or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            self._show(text)
+
+    def close(self) -> None:
+        if self._terminal:
+            print("\r\x1b[K", end="", flush=True)
+
+    def _show(self, text: str) -> None:
+        line = f"{time.monotonic() - self._started:6.1f} s  {text}"
+        if self._terminal:
+            print(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", end="", flush=True)
+        else:
+            print(line, flush=True)
+
+
+def print_summary(result: Result, folder: Path) -> None:
+    for warning in result.warnings:
+        print(f"pmor: warning: {warning}", file=sys.stderr, flush=True)
+    ranks, gain = result.details["ranks"], result.details["gain"]
+    bound = "none known"
+    if result.error_bound is not None:
+        relative = f", {result.error_bound / gain:.2g} of the peak gain" if gain else ""
+        bound = f"{result.error_bound:.3g} ({result.bound_kind}){relative}"
+    stability = "stable" if result.stable else "not stable"
+    route = result.method + (f" with {result.solver}" if result.solver else "")
+    print(
+        f"order        {result.order}, from {result.n}, by {route}; {stability}\n"
+        f"error bound  {bound}\n"
+        f"time         {result.details['seconds']:.2f} s on {ranks} rank{'s' * (ranks > 1)}\n"
+        f"written to   {folder}",
+        flush=True,
+    )

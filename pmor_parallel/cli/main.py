@@ -1,0 +1,51 @@
+"""The `pmor` command. Parsing it starts neither MPI nor NumPy."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from pmor_parallel import __version__
+from pmor_parallel.cli import reduce
+from pmor_parallel.cli.messages import exit_code_of, print_error
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.launcher_environment import launcher_rank
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = _parser().parse_args(words)
+        if arguments.command == "doctor":
+            from pmor_parallel.cli import doctor
+
+            return doctor.run(arguments.json)
+        return reduce.run(arguments, words)
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        # An error that gets here struck before MPI started, and so struck every rank alike.
+        if launcher_rank() == 0:
+            print_error(error, debug="--debug" in words)
+        return exit_code_of(error)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="pmor",
+        description="Reduce a large model to a small one that behaves the same.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"pmor {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    reduce.declare(commands.add_parser("reduce", help="reduce a model", allow_abbrev=False))
+    doctor = commands.add_parser("doctor", help="check the installation", allow_abbrev=False)
+    doctor.add_argument("--json", action="store_true", help="print JSON")
+    return parser

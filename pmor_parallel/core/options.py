@@ -1,0 +1,135 @@
+"""The methods and their options, declared once. Flags and validation derive from this."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from pmor_parallel.core.errors import InputError
+
+DEFAULT_RTOL = 1e-4
+LINEAR_SOLVERS = ("auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What an option holds. Numbers must be positive, unless `least` says otherwise."""
+
+    kind: type
+    help: str
+    #: A name for each value that the option takes.
+    values: tuple[str, ...] = ()
+    choices: tuple[str, ...] = ()
+    least: float | None = None
+    may_be_infinite: bool = False
+
+
+@dataclass(frozen=True)
+class Method:
+    """A reduction method, with the options that it takes beside the common ones."""
+
+    summary: str
+    options: tuple[str, ...]
+
+
+_COMMON = ("method", "order", "tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
+_BALANCING = ("solver", "balancing_free", "max_iterations")
+
+METHODS = {
+    "auto": Method("chosen from the model", _BALANCING),
+    "bt": Method("balanced truncation", _BALANCING),
+}
+
+
+def _option(default: Any, kind: type, help: str, *values: str, **more: Any) -> Any:
+    return field(default=default, metadata={"declaration": Declaration(kind, help, values, **more)})
+
+
+@dataclass(frozen=True)
+class Options:
+    """A request for a reduction. `Options.checked` makes one from a user's values."""
+
+    method: str = _option("auto", str, "the reduction method", choices=tuple(METHODS))
+    order: int | None = _option(None, int, "the number of states to keep", "R", least=0)
+    tol: float | None = _option(None, float, "the largest error allowed, absolute", "T")
+    rtol: float | None = _option(
+        None, float, "the largest error allowed, over the peak gain (default 1e-4)", "T"
+    )
+    band: tuple[float, float] | None = _option(
+        None, float, "the frequencies of interest, in rad/s", "LOW", "HIGH",
+        least=0, may_be_infinite=True,
+    )  # fmt: skip
+    solver: str = _option("auto", str, "the solver for the Gramians", choices=("auto", "adi"))
+    balancing_free: bool = _option(False, bool, "project with orthonormal bases")
+    max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
+    linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
+    group_size: int | None = _option(
+        None, int, "the ranks that share one factorization (default: by its size)", "N"
+    )
+    petsc_options: str = _option("", str, "options for PETSc, as one quoted string", "TEXT")
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> Options:
+        """Validate a user's values. None stands for the default."""
+        for name in given:
+            if name not in DECLARATIONS:
+                close = difflib.get_close_matches(name, DECLARATIONS, 1)
+                hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(DECLARATIONS)}."
+                raise InputError(f"There is no option {name}. {hint}")
+        values = {name: checked(name, value) for name, value in given.items() if value is not None}
+        goals = [name for name in ("order", "tol", "rtol") if name in values]
+        if len(goals) > 1:
+            raise InputError(f"Give only one of order, tol and rtol, not {' and '.join(goals)}.")
+        options = cls(**values) if goals else cls(**values, rtol=DEFAULT_RTOL)
+        for name, value in values.items():
+            if name not in options.applicable and value != getattr(cls, name):
+                raise InputError(f"{name} does not apply to the method {options.method}.")
+        if options.band and not options.band[0] < options.band[1]:
+            raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
+        return options
+
+    @property
+    def applicable(self) -> tuple[str, ...]:
+        return _COMMON + METHODS[self.method].options
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.applicable}
+
+
+DECLARATIONS: dict[str, Declaration] = {
+    option.name: option.metadata["declaration"] for option in fields(Options)
+}
+
+
+def checked(name: str, value: Any) -> Any:
+    """One option's value, in its declared type."""
+    declared = DECLARATIONS[name]
+    if len(declared.values) < 2:
+        return _checked_single(name, declared, value)
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise InputError(f"{name} takes the values {' and '.join(declared.values)}, not {value!r}.")
+    return tuple(_checked_single(name, declared, part) for part in value)
+
+
+def _checked_single(name: str, declared: Declaration, value: Any) -> Any:
+    if declared.choices and (not isinstance(value, str) or value not in declared.choices):
+        raise InputError(f"{name} must be one of {', '.join(declared.choices)}, not {value!r}.")
+    if declared.kind in (str, bool):
+        if not isinstance(value, declared.kind):
+            raise InputError(f"{name} must be a {declared.kind.__name__}, not {value!r}.")
+        return value
+    whole = declared.kind is int
+    wanted = "whole number" if whole else "number" if declared.may_be_infinite else "finite number"
+    limit = "above 0" if declared.least is None else f"of {declared.least} or more"
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral if whole else numbers.Real)
+        or not (float(value) > 0 if declared.least is None else float(value) >= declared.least)
+        or (math.isinf(value) and not declared.may_be_infinite)
+    ):
+        raise InputError(f"{name} must be a {wanted} {limit}, not {value!r}.")
+    return declared.kind(value)

@@ -1,0 +1,68 @@
+"""How a run tells its caller what it is doing, and what it records for the report."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+
+class Monitor:
+    """Receives progress, on every rank that passed one in. Override what you need."""
+
+    def phase(self, name: str) -> None:
+        """A part of the run begins."""
+
+    def step(self, solver: str, step: int, residual: float, goal: float) -> None:
+        """An iteration has taken a step; it ends once the residual is under the goal."""
+
+
+@dataclass
+class Convergence:
+    """The history of an iteration, and why it stopped."""
+
+    solver: str
+    converged: bool = False
+    reason: str = "not started"
+    residuals: list[float] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def stop(self, converged: bool, reason: str) -> None:
+        self.converged, self.reason = converged, reason
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "solver": self.solver,
+            "converged": self.converged,
+            "reason": self.reason,
+            "steps": len(self.residuals),
+            "residuals": self.residuals,
+            **self.details,
+        }
+
+
+class RunLog:
+    """Collects the warnings, times and details of one reduction."""
+
+    def __init__(self, monitor: Monitor | None = None) -> None:
+        self.monitor = monitor or Monitor()
+        self.warnings: list[str] = []
+        self.phase_seconds: dict[str, float] = {}
+        self.details: dict[str, Any] = {}
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time a block. Phases do not nest; one that recurs adds up."""
+        self.monitor.phase(name)
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            elapsed = time.perf_counter() - started
+            self.phase_seconds[name] = self.phase_seconds.get(name, 0.0) + elapsed

@@ -1,0 +1,77 @@
+"""The small linear model that a reduction returns. Plain NumPy: nothing here needs MPI."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+
+# Matrix entries held at once while evaluating at many points.
+_BATCH_ENTRIES = 2**21
+
+
+class ReducedModel:
+    """E x' = A x + B u, y = C x + D u; with dt > 0, E x[k+1] = A x[k] + B u[k]."""
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float = 0.0):
+        self.A, self.B, self.C = _real("A", A), _real("B", B), _real("C", C)
+        order, outputs, inputs = len(self.A), len(self.C), self.B.shape[1]
+        self.D = np.zeros((outputs, inputs)) if D is None else _real("D", D)
+        self.E = np.eye(order) if E is None else _real("E", E)
+        self.dt = float(dt)
+        square = (order, order)
+        shapes = square, (order, inputs), (outputs, order), (outputs, inputs), square
+        for name, shape in zip("ABCDE", shapes, strict=True):
+            if getattr(self, name).shape != shape:
+                raise InputError(f"{name} has shape {getattr(self, name).shape}, not {shape}.")
+
+    def __repr__(self) -> str:
+        outputs, inputs = self.D.shape
+        return f"ReducedModel(order={self.order}, inputs={inputs}, outputs={outputs}, dt={self.dt})"
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def transfer(self, s: Any) -> np.ndarray:
+        """G(s) = C (sE − A)⁻¹ B + D. The result has the shape of s, then outputs × inputs."""
+        points = np.asarray(s, dtype=complex)
+        flat = points.reshape(-1, 1, 1)
+        values = np.empty((len(flat), *self.D.shape), complex)
+        batch = max(1, _BATCH_ENTRIES // max(self.order, 1) ** 2)
+        for start in range(0, len(flat), batch):
+            pencils = flat[start : start + batch] * self.E - self.A
+            try:
+                states = np.linalg.solve(pencils, self.B[None])
+            except np.linalg.LinAlgError as error:
+                raise InputError("G is infinite at one of these points: it is a pole.") from error
+            values[start : start + batch] = self.C @ states + self.D
+        return values.reshape(*points.shape, *self.D.shape)
+
+    def frequency_response(self, omega: Any) -> np.ndarray:
+        """G at the frequencies ω in rad/s: at s = iω, or in discrete time at exp(iω dt)."""
+        s = 1j * np.asarray(omega, dtype=float)
+        return self.transfer(np.exp(s * self.dt) if self.dt else s)
+
+    def poles(self) -> np.ndarray:
+        """The finite eigenvalues of (A, E)."""
+        if np.array_equal(self.E, np.eye(self.order)):
+            return np.linalg.eigvals(self.A).astype(complex)
+        import scipy.linalg
+
+        values = scipy.linalg.eigvals(self.A, self.E)
+        return values[np.isfinite(values)]
+
+    def is_stable(self) -> bool:
+        """Whether all poles lie left of the axis, or in discrete time inside the unit circle."""
+        poles = self.poles()
+        return bool((abs(poles) < 1).all() if self.dt else (poles.real < 0).all())
+
+
+def _real(name: str, matrix: Any) -> np.ndarray:
+    array = np.asarray(matrix)
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a two-dimensional array of real numbers.")
+    return array.astype(float)

@@ -1,0 +1,5 @@
+"""The low-rank ADI iteration for a pair of dual Lyapunov equations."""
+
+from pmor_parallel.equations.adi.iteration import AdiIteration
+
+__all__ = ["AdiIteration"]

@@ -1,0 +1,172 @@
+"""The ADI iteration itself.
+
+Li and White, Low rank solution of Lyapunov equations, SIAM J. Matrix Anal. Appl. 24 (2002); the
+low-rank residual is that of Benner, Kürschner and Saak, PAMM 13 (2013).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmor_parallel.core.errors import UnstableModelError
+from pmor_parallel.core.progress import Convergence, Monitor
+from pmor_parallel.equations.adi.ritz import RitzModel
+from pmor_parallel.equations.adi.shifts import Round, next_round
+from pmor_parallel.equations.adi.side import Side
+from pmor_parallel.equations.adi.step import step_coefficients
+from pmor_parallel.linalg.pencil import Pencil
+from pmor_parallel.linalg.shifted import Sides
+from pmor_parallel.linalg.tall import Tall
+
+DEFAULT_MAX_STEPS = 1000
+# Up to this size the Ritz model can afford to follow several columns with a large basis.
+_SMALL = 3000
+_SEED_STEPS = 3
+_DIVERGED = 1e16
+# The iteration has stalled when this many steps have not halved the residual.
+_PATIENCE = 150
+
+
+class AdiIteration:
+    """Factors of P and Q in A P Eᵀ + E P Aᵀ + B Bᵀ = 0 and Aᵀ Q E + Eᵀ Q A + Cᵀ C = 0.
+
+    Each factorization serves both equations and several steps. `refine` can be called again with
+    a smaller goal. B or Cᵀ may have no columns. All calls are collective; each rank holds its
+    rows of the factors.
+    """
+
+    def __init__(
+        self, pencil: Pencil, B: Tall, Ct: Tall, monitor: Monitor, max_steps: int | None = None
+    ) -> None:
+        self._pencil, self._monitor = pencil, monitor
+        self._max_steps = max_steps or DEFAULT_MAX_STEPS
+        comm, small = pencil.layout.comm, pencil.layout.n <= _SMALL
+        self._is_self_dual = pencil.symmetric and comm.all(np.array_equal(B.local, Ct.local))
+        Ct = Ct.columns(slice(0)) if self._is_self_dual else Ct
+        self._sketch_width = 4 if small else 1
+        self._sides = [
+            Side(pencil, block, transposed, self._sketch_width)
+            for block, transposed in ((B, False), (Ct, True))
+        ]
+        self._models = [
+            RitzModel(pencil, transposed, 300 if small else 120)
+            for transposed in ([False] if pencil.symmetric else [False, True])
+        ]
+        self.record = Convergence("adi", details={"shifts": []})
+        #: −A⁻¹ B, the steady state.
+        self.steady_state = self._explore(B)
+
+    @property
+    def right(self) -> Tall:
+        """Z with P ≈ Z Zᵀ."""
+        return self._sides[0].factor.tall
+
+    @property
+    def left(self) -> Tall:
+        """Y with Q ≈ Y Yᵀ."""
+        return self._sides[0 if self._is_self_dual else 1].factor.tall
+
+    @property
+    def generation(self) -> int:
+        """While this stays the same, the factors only gain columns."""
+        return sum(side.generation for side in self._sides)
+
+    @property
+    def residual(self) -> float:
+        return max(side.residual for side in self._sides)
+
+    def refine(self, goal: float) -> None:
+        """Iterate until both relative residuals are under the goal; `record` says if they are."""
+        residuals = self.record.residuals
+        while self.residual > goal:
+            if len(residuals) >= self._max_steps:
+                return self.record.stop(False, f"it reached its limit of {self._max_steps} steps")
+            if min(residuals[-_PATIENCE:] or [0]) > 0.5 * min(residuals[:-_PATIENCE] or [np.inf]):
+                return self.record.stop(False, f"it stalled for {_PATIENCE} steps")
+            self._take(self._plan(goal), goal)
+        return self.record.stop(True, "the residual is under the goal")
+
+    def _explore(self, B: Tall) -> Tall:
+        """Show the Ritz models both ends of the spectrum, by products and by solves with A."""
+        pencil = self._pencil
+        pencil.factorize([0.0])
+        slow = fast = self._sketches([side.active for side in self._sides])
+        seeds = [fast]
+        for step in range(_SEED_STEPS):
+            right, left = slow if len(slow) == 2 else (slow[0], B.columns(slice(0)))
+            extra = B.columns(slice(None if step == 0 else 0))
+            right, left = pencil.solve([Sides(Tall.join([extra, right]), left)])[0]
+            if step == 0:
+                steady_state = -1.0 * right.columns(slice(B.width))
+            solved = [_unit(right.columns(slice(extra.width, None))), _unit(left)][: len(slow)]
+            slow = [pencil.E(block, bool(dual)) for dual, block in enumerate(solved)]
+            fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]
+            seeds += [solved, fast]
+        self._learn(seeds)
+        return steady_state
+
+    def _plan(self, goal: float) -> Round:
+        for side in self._sides:
+            side.select(goal)
+            side.renew_sketch()
+        sizes = [side.residual * bool(side.active.width) for side in self._sides]
+        sketches = self._sketches([side.active for side in self._sides])
+        spectra = [
+            model.spectrum(sketch, size)
+            for model, sketch, size in zip(
+                self._models, sketches, sizes if len(sketches) == 2 else [max(sizes)], strict=True
+            )
+            if size
+        ]
+        columns = sum(side.active.width for side in self._sides)
+        ratio = self._pencil.columns_per_factorization / columns
+        return self._pencil.layout.comm.on_root(
+            next_round, spectra, goal, self._pencil.groups, ratio
+        )
+
+    def _take(self, planned: Round, goal: float) -> None:
+        self._pencil.factorize(planned.shifts)
+        self.record.details["shifts"] += [[p.real, p.imag] for p in planned.shifts]
+        coefficients = self._pencil.layout.comm.on_root(step_coefficients, planned.shifts)
+        seen = []
+        for _ in range(min(planned.repeats, self._max_steps - len(self.record.residuals))):
+            given = Sides(*(side.active for side in self._sides))
+            solutions = self._pencil.solve([given] * len(planned.shifts))
+            seen += [self._sketches(solution) for solution in solutions]
+            for side, blocks in zip(self._sides, zip(*solutions, strict=True), strict=True):
+                side.advance(blocks, coefficients)
+            self.record.residuals.append(self.residual)
+            self._monitor.step("adi", len(self.record.residuals), self.residual, goal)
+            if not goal < self.residual < _DIVERGED:
+                break
+            for side in self._sides:
+                side.select(goal)
+        if np.isfinite(self.residual):
+            # The residual too, because a basis that starts again must hold it.
+            self._learn([*seen, self._sketches([side.active for side in self._sides])])
+        if not self.residual < _DIVERGED:
+            self._diverge()
+
+    def _diverge(self) -> None:
+        if np.isfinite(self.residual):
+            self._plan(1.0)  # names the pole, if the Ritz model has found it
+        raise UnstableModelError("ADI diverged, so the model is unstable, and ADI needs it stable.")
+
+    def _sketches(self, blocks: Sequence[Tall]) -> list[Tall]:
+        """What each Ritz model follows. A symmetric pencil has one model for both sides."""
+        sketches = [side.sketch(block) for side, block in zip(self._sides, blocks, strict=True)]
+        if len(self._models) == 2:
+            return sketches
+        one_each = [sketch.width for sketch in sketches] == [1, 1]
+        return [sketches[0] + sketches[1] if one_each else Tall.join(sketches)]
+
+    def _learn(self, seen: list[list[Tall]]) -> None:
+        for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):
+            model.extend(Tall.join(blocks).split_complex())
+
+
+def _unit(block: Tall) -> Tall:
+    norms = block.column_norms()
+    return block * (1 / np.where(norms > 0, norms, 1.0))

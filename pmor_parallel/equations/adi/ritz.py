@@ -1,0 +1,109 @@
+"""A small model of the spectrum where the ADI residual lies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.core.errors import NumericalError, UnstableModelError
+from pmor_parallel.equations.adi.shifts import Spectrum
+from pmor_parallel.linalg.columns import GrowingColumns
+from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.linalg.pencil import Pencil
+from pmor_parallel.linalg.tall import Tall
+
+# A Ritz pair with a smaller relative residual counts as an eigenpair.
+_CONVERGED = 1e-7
+# Damping ratios under this cannot be told from zero.
+_ON_AXIS = 1e-11
+
+
+class _RitzPairs(NamedTuple):
+    values: np.ndarray
+    vectors: np.ndarray
+    weights: np.ndarray
+
+
+class RitzModel:
+    """The pencil, or its transpose, projected on what the iteration has seen. Collective."""
+
+    def __init__(self, pencil: Pencil, transposed: bool, capacity: int) -> None:
+        self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
+        self._basis = GrowingColumns(pencil.layout, capacity)
+        self._A = self._E = np.zeros((0, 0))
+
+    def extend(self, block: Tall) -> None:
+        """Add directions to the basis. A full basis starts again from them."""
+        if min(self._basis.width + block.width, self._pencil.layout.n) > self._capacity:
+            self._basis.width, self._A, self._E = 0, self._A[:0, :0], self._E[:0, :0]
+        old = self._basis.tall
+        Q = orthonormal(block, old, tolerance=1e-8)
+        self._basis.append(Q)
+        self._A = self._bordered(self._A, self._pencil.A, Q)
+        self._E = self._bordered(self._E, self._pencil.E, Q)
+
+    def spectrum(self, residual: Tall, size: float) -> Spectrum:
+        """The Ritz values, with `size` shared among them as the residual is.
+
+        Raises `UnstableModelError` once one has converged to a pole that is not stable.
+        """
+        comm = self._pencil.layout.comm
+        pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
+        self._refuse_unstable(pairs)
+        values = pairs.values
+        points = -np.maximum(abs(values.real), _ON_AXIS * abs(values)) + 1j * abs(values.imag)
+        return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
+
+    def _bordered(
+        self, projected: np.ndarray, product: Callable[[Tall, bool], Tall], Q: Tall
+    ) -> np.ndarray:
+        basis, old = self._basis.tall, len(projected)
+        columns = basis.dot(product(Q, self._transposed))
+        rows = columns if self._pencil.symmetric else basis.dot(product(Q, not self._transposed))
+        return np.hstack([np.vstack([projected, rows[:old].T]), columns])
+
+    def _ritz_pairs(self, residual: np.ndarray) -> _RitzPairs:
+        A, E = self._A, self._E
+        try:
+            if self._pencil.symmetric:
+                values, vectors = scipy.linalg.eigh(A, E)
+            else:
+                values, vectors = np.linalg.eig(np.linalg.solve(E, A))
+        except np.linalg.LinAlgError:
+            values, vectors = scipy.linalg.eig(A, E)
+        usable = np.isfinite(values) & (values != 0)
+        if not usable.any():
+            raise NumericalError("ADI found no finite, nonzero pole to place a shift at.")
+        values, vectors = values[usable].astype(complex), vectors[:, usable]
+        images = E @ vectors
+        images /= np.maximum(np.linalg.norm(images, axis=0), 1e-300)
+        # Far from normal, exact coordinates are huge and cancel; the ridge keeps them telling.
+        gram = images.conj().T @ images + 1e-4 * np.eye(len(values))
+        coordinates = np.linalg.solve(gram, images.conj().T @ residual)
+        weights = (abs(coordinates) ** 2).sum(axis=1)
+        upper = values.imag >= 0
+        return _RitzPairs(values[upper], vectors[:, upper], weights[upper] + 1e-300)
+
+    def _refuse_unstable(self, pairs: _RitzPairs) -> None:
+        values = pairs.values
+        suspects = np.flatnonzero(values.real > -_ON_AXIS * abs(values))
+        suspects = suspects[np.argsort(-pairs.weights[suspects])[:4]]
+        if not len(suspects):
+            return
+        X, values = self._basis.tall @ pairs.vectors[:, suspects], values[suspects]
+        images = self._pencil.E(X, self._transposed) * values
+        errors = (self._pencil.A(X, self._transposed) - images).column_norms()
+        converged = errors < _CONVERGED * images.column_norms()
+        if self._pencil.layout.comm.broadcast(converged).any():
+            raise unstable_pole(values[converged][np.argmax(values[converged].real)])
+
+
+def unstable_pole(pole: complex) -> UnstableModelError:
+    on_axis = abs(pole.real) <= _ON_AXIS * abs(pole)
+    real = "" if on_axis and pole.imag else f"{pole.real:+.6g}"
+    place = f"{real} ± {abs(pole.imag):.6g}i".strip() if pole.imag else real
+    kind = "has a pole on the imaginary axis," if on_axis else "is unstable, with a pole"
+    return UnstableModelError(f"The model {kind} at {place}, and ADI needs a stable one.", pole)

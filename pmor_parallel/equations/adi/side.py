@@ -1,0 +1,98 @@
+"""One Lyapunov equation's share of the ADI iteration: its factor and its residual."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmor_parallel.equations.adi.step import StepCoefficients
+from pmor_parallel.linalg.columns import GrowingColumns
+from pmor_parallel.linalg.pencil import Pencil
+from pmor_parallel.linalg.tall import Tall
+
+# Compression keeps what rounding has left meaningful, so it never costs accuracy.
+_COMPRESSION_TOLERANCE = 1e-14
+# Below this width, compressing costs more than the columns that it saves.
+_FIRST_COMPRESSION = 512
+# A direction of the residual rests while it is under this share of the goal.
+_RESTING_SHARE = 0.1
+
+
+class Side:
+    """Z and W with A Z Zᵀ Eᵀ + E Z Zᵀ Aᵀ + B Bᵀ = W Wᵀ, or its dual. All calls are collective."""
+
+    def __init__(self, pencil: Pencil, B: Tall, transposed: bool, sketch_width: int) -> None:
+        self._pencil, self._transposed = pencil, transposed
+        self._compress_at = min(_FIRST_COMPRESSION, 2 * pencil.layout.n)
+        self.factor = GrowingColumns(pencil.layout, self._compress_at)
+        #: Counts compressions. Between two of them, the factor's columns do not change.
+        self.generation = 0
+        self._W = B.copy()
+        self._active = B.width
+        # A few fixed mixtures of the residual's columns stand for all of them in the Ritz model.
+        self._mixture = np.eye(B.width)
+        if sketch_width < B.width:
+            self._mixture = np.random.default_rng(0).choice([-1.0, 1.0], (B.width, sketch_width))
+        self._scale = 1.0
+        self._measure()
+        self._scale = self.residual or 1.0
+
+    @property
+    def residual(self) -> float:
+        """‖W Wᵀ‖ over ‖B Bᵀ‖, in the spectral norm."""
+        return float(self._squares.max(initial=0.0) / self._scale)
+
+    @property
+    def active(self) -> Tall:
+        """The residual's columns that the next steps work on."""
+        return self._W.columns(slice(self._active))
+
+    def select(self, goal: float) -> None:
+        """Rotate the residual to its singular directions, and let the converged ones rest."""
+        count = np.count_nonzero(self._squares > _RESTING_SHARE * goal * self._scale)
+        count = count if self.residual > goal else 0
+        if count and (count < self._W.width or self._active < self._W.width):
+            self._W = self._W @ self._rotation
+            self._mixture = self._rotation.T @ self._mixture
+            self._rotation = np.eye(self._W.width)
+        self._active = int(count)
+
+    def sketch(self, block: Tall) -> Tall:
+        """The standing mixtures of a block whose columns correspond to the active ones."""
+        return block @ (self._mixture[: block.width] / np.sqrt(self._scale))
+
+    def renew_sketch(self) -> None:
+        """Turn the mixtures to the residual's main direction, if they have lost sight of it."""
+        seen = self._squares @ (self._rotation.T @ self._mixture) ** 2
+        if self._active and seen.sum() < 1e-2 * self._squares[0]:
+            self._mixture[:, 0] = self._rotation[:, 0]
+
+    def advance(self, solutions: Sequence[Tall], coefficients: StepCoefficients) -> None:
+        """Take the steps whose solves, from the active residual, gave `solutions`."""
+        if not self._active:
+            return
+        blocks = Tall.join([solution.split_complex() for solution in solutions]).local
+        count, shape = len(coefficients.residual), self.active.local.shape
+        flat = blocks.T.reshape(count, shape[0] * shape[1])
+        new = self.factor.reserve(count * self._active)
+        np.dot(coefficients.factor.T, flat, out=new.T.reshape(flat.shape))
+        change = self._W.like(np.dot(coefficients.residual, flat).reshape(shape, order="F"))
+        self.active.local += self._pencil.E(change, self._transposed).local
+        self._measure()
+        if self.factor.width >= self._compress_at and np.isfinite(self.residual):
+            self.factor.compress(_COMPRESSION_TOLERANCE)
+            self.generation += 1
+            self._compress_at = max(self._compress_at, int(1.5 * self.factor.width))
+
+    def _measure(self) -> None:
+        self._squares, self._rotation = self._W.layout.comm.on_root(
+            _principal_axes, self._W.dot(self._W)
+        )
+
+
+def _principal_axes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not np.isfinite(gram).all():
+        return np.full(len(gram), np.inf), np.eye(len(gram))
+    squares, rotation = np.linalg.eigh(gram)
+    return np.maximum(squares[::-1], 0.0), rotation[:, ::-1]

@@ -1,0 +1,31 @@
+"""Carrying out a job on the ranks that have been started for it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pmor_parallel.core.errors import ConvergenceError
+from pmor_parallel.core.progress import Monitor, RunLog
+from pmor_parallel.core.result import Result
+from pmor_parallel.formats.results import check_destination, save_result
+from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.loading import load_system
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.reduction.driver import reduce_system
+
+
+def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Result, Path]:
+    """Load, reduce and save. Collective."""
+    comm.on_root(check_destination, job.output)
+    log = RunLog(monitor)
+    with log.phase("load"):
+        system = load_system(job.model, comm)
+    try:
+        with system:
+            result = reduce_system(system, job.options, log)
+    except ConvergenceError as error:
+        if error.result is None:
+            raise
+        folder = comm.on_root(save_result, error.result, job.output)
+        raise ConvergenceError(f"{error} What was reached is in {folder}.") from error
+    return result, comm.on_root(save_result, result, job.output)

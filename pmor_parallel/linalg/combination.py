@@ -1,0 +1,137 @@
+"""Factorizations of Σ cᵢ Mᵢ, with real or complex coefficients, on one group of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from pmor_parallel.linalg.direct import DirectSolver, NotDefiniteError, Structure
+from pmor_parallel.linalg.layout import Layout
+
+
+class CombinationSolver:
+    """Solves with combinations of fixed real matrices. All calls are collective over the group.
+
+    A complex combination is factorized as a real system of order 2n, with real and imaginary
+    parts interleaved, so any build of PETSc can do it.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: Sequence[scipy.sparse.csr_matrix],
+        symmetric: bool,
+        requested: str,
+    ) -> None:
+        """`terms` are this rank's rows of each matrix."""
+        self.layout, self.symmetric, self.requested = layout, symmetric, requested
+        self._pattern, self._values = _on_common_pattern(terms, layout)
+        self._diagonal = self._pattern.indices == np.repeat(
+            layout.rows, np.diff(self._pattern.indptr)
+        )
+        self._solvers: dict[tuple[Structure, bool], DirectSolver] = {}
+        self._current: DirectSolver | None = None
+        self._is_complex = False
+        self._sign = 1.0
+        self._cholesky_failures = 0
+        #: +1 or −1 if the last matrix was shown to be definite with that sign, otherwise 0.
+        self.definiteness = 0
+
+    @property
+    def is_analysed(self) -> bool:
+        return bool(self._solvers)
+
+    @property
+    def solver_names(self) -> set[str]:
+        return {solver.name for solver in self._solvers.values()}
+
+    def factorize(self, coefficients: Sequence[complex]) -> None:
+        weights = np.asarray(coefficients)
+        self._is_complex = bool(np.iscomplexobj(weights) and weights.imag.any())
+        self._sign, self.definiteness = 1.0, 0
+        values = weights.real @ self._values
+        structure: Structure = "symmetric" if self.symmetric else "general"
+        if self._is_complex:
+            self._factorize(structure, self._embedded(values, weights.imag @ self._values))
+        elif not (self.symmetric and self._factorize_definite(values)):
+            self._factorize(structure, self._with_values(values))
+
+    def solve(self, right_sides: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """With the last combination or its transpose, which is not conjugated."""
+        solver = self._current
+        if solver is None:
+            raise RuntimeError("solve was called before factorize")
+        if self._is_complex:
+            return self._solve_embedded(solver, right_sides, transposed)
+        if np.iscomplexobj(right_sides):
+            parts = self.solve(np.hstack([right_sides.real, right_sides.imag]), transposed)
+            width = right_sides.shape[1]
+            return parts[:, :width] + 1j * parts[:, width:]
+        solution = solver.solve(right_sides, transposed)
+        return solution if self._sign > 0 else np.negative(solution, out=solution)
+
+    def destroy(self) -> None:
+        for solver in self._solvers.values():
+            solver.destroy()
+        self._current = None
+
+    def _factorize_definite(self, values: np.ndarray) -> bool:
+        """Try Cholesky if the diagonal allows it, and it has not failed too often."""
+        diagonal, comm = values[self._diagonal], self.layout.comm
+        sign = int(comm.all((diagonal > 0).all())) - int(comm.all((diagonal < 0).all()))
+        if not sign or self._cholesky_failures >= 3:
+            return False
+        try:
+            solver = self._factorize("definite", self._with_values(sign * values))
+        except NotDefiniteError:
+            self._cholesky_failures += 1
+            return False
+        self._sign = sign
+        self.definiteness = sign if solver.name in ("cholmod", "mumps") else 0
+        return True
+
+    def _factorize(self, structure: Structure, rows: scipy.sparse.csr_matrix) -> DirectSolver:
+        key = (structure, self._is_complex)
+        if key not in self._solvers:
+            comm = self.layout.comm
+            self._solvers[key] = DirectSolver(comm, rows.shape[1], structure, self.requested)
+        self._current = None
+        self._solvers[key].factorize(rows)
+        self._current = self._solvers[key]
+        return self._current
+
+    def _with_values(self, values: np.ndarray) -> scipy.sparse.csr_matrix:
+        pattern = self._pattern
+        return scipy.sparse.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
+
+    def _embedded(self, real: np.ndarray, imaginary: np.ndarray) -> scipy.sparse.csr_matrix:
+        """Each a + ib as [a −b; b a], or as [a b; b −a] on conjugated unknowns if symmetric."""
+        flip = -1 if self.symmetric else 1
+        blocks = np.stack([real, -flip * imaginary, imaginary, flip * real], axis=1)
+        arrays = (blocks.reshape(-1, 2, 2), self._pattern.indices, self._pattern.indptr)
+        shape = (2 * self.layout.local_size, 2 * self.layout.n)
+        return scipy.sparse.bsr_matrix(arrays, shape=shape).tocsr()
+
+    def _solve_embedded(
+        self, solver: DirectSolver, right_sides: np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        # The embedding's transpose is that of Kᴴ, and Kᵀ x = b means Kᴴ conj(x) = conj(b).
+        adjoint = transposed and not self.symmetric
+        given = np.asfortranarray(right_sides.conj() if adjoint else right_sides, dtype=complex)
+        interleaved = solver.solve(given.T.view(np.float64).T, adjoint)
+        solution = np.ascontiguousarray(interleaved.T).view(complex).T
+        return solution.conj() if adjoint or self.symmetric else solution
+
+
+def _on_common_pattern(
+    terms: Sequence[scipy.sparse.csr_matrix], layout: Layout
+) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
+    """The union of the patterns and the diagonal, and each term's values on it, a row a term."""
+    pattern = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+    for term in terms:
+        pattern = pattern + abs(term)
+    pattern.data[:] = 1.0
+    # Imaginary parts of 1 keep every place of the pattern alive in the sum.
+    return pattern, np.array([(term + 1j * pattern).data.real for term in terms])

@@ -1,0 +1,61 @@
+"""How much memory this process has used, and how much it may still use."""
+
+from __future__ import annotations
+
+import os
+import resource
+import sys
+from pathlib import Path
+
+from pmor_parallel.linalg.communicator import Communicator
+
+MIB = 2**20
+
+
+def peak_mib() -> float:
+    """The largest resident size that this process has had."""
+    # ru_maxrss carries over from the parent through fork and exec; VmHWM does not.
+    peak = _kibibytes("/proc/self/status", "VmHWM")
+    if peak is None:
+        unit = 1 if sys.platform == "darwin" else 1024
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return peak / MIB
+
+
+def available_bytes(comm: Communicator) -> float:
+    """What the worst-off rank may still allocate, with nodes shared evenly. Collective."""
+    node = _kibibytes("/proc/meminfo", "MemAvailable")
+    if node is None:
+        node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    share = min(node, _cgroup_limit()) / comm.ranks_on_node()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        share = min(share, address_space - (_kibibytes("/proc/self/status", "VmSize") or 0))
+    return float(comm.min(float(share)))
+
+
+def _cgroup_limit() -> float:
+    """The tightest limit of the container or batch job, in either version of cgroups."""
+    limits = [float("inf")]
+    for line in _text(Path("/proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in [Path(group), *Path(group).parents]:
+                value = _text(Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}")).strip()
+                limits += [float(value)] if value.isdecimal() else []
+    return min(limits)
+
+
+def _kibibytes(file: str, key: str) -> int | None:
+    for line in _text(Path(file)).splitlines():
+        if line.startswith(f"{key}:"):
+            return int(line.split()[1]) * 1024
+    return None
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

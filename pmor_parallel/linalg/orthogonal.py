@@ -1,0 +1,83 @@
+"""Orthonormal bases and column compression of tall matrices. Every call is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.linalg.tall import Tall
+
+# Rows factorized at a time: a block that stays in cache, and no second copy of the matrix.
+_BLOCK_ENTRIES = 2**20
+
+
+def triangular_factor(X: Tall) -> np.ndarray:
+    """R of X = Q R, by a tree of Householder factorizations. It has at most k rows."""
+    comm = X.layout.comm
+    step = max(8 * X.width, _BLOCK_ENTRIES // max(X.width, 1))
+    R = np.zeros((0, X.width), X.local.dtype)
+    for start in range(0, X.layout.local_size, step):
+        R = _local_triangle(np.vstack([R, X.local[start : start + step]]))
+    distance = 1
+    while distance < comm.size:
+        sends = comm.rank % (2 * distance) == distance
+        parts = [R if sends and rank == comm.rank - distance else None for rank in range(comm.size)]
+        received = [part for part in comm.exchange(parts) if part is not None]
+        if received:
+            R = _local_triangle(np.vstack([R, *received]))
+        distance *= 2
+    return comm.broadcast(R)
+
+
+def right_singular(X: Tall) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values of X and, as columns, its right singular vectors."""
+    R = triangular_factor(X)
+    if not R.size:
+        return np.zeros(0), np.zeros((X.width, 0))
+    _, values, rotation = X.layout.comm.on_root(small_svd, R)
+    return values, rotation.conj().T
+
+
+def compressed(Z: Tall, tolerance: float) -> Tall:
+    """A factor of Z Zᵀ with orthogonal columns, without those under tolerance × the largest."""
+    values, rotation = right_singular(Z)
+    return Z @ rotation[:, values > tolerance * values.max(initial=0.0)]
+
+
+def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) -> Tall:
+    """An orthonormal basis of what the real X adds to the orthonormal columns of `against`.
+
+    A direction is dropped when under `tolerance` of it is new, with columns scaled to length 1.
+    """
+    norms = X.column_norms()
+    Q = X.columns(norms > 0) * (1 / norms[norms > 0])
+    # The second pass repairs what cancellation in the first cost; it keeps most of each column.
+    for limit in (tolerance, 0.25):
+        if against is not None and against.width:
+            Q = Q - against @ against.dot(Q)
+        values, rotation = _leading_directions(Q)
+        Q = Q @ (rotation[:, values > limit] / values[values > limit])
+    return Q
+
+
+def small_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD of a local matrix, also where divide and conquer fails. Not collective."""
+    if not matrix.size:
+        return np.zeros((matrix.shape[0], 0)), np.zeros(0), np.zeros((0, matrix.shape[1]))
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def _leading_directions(X: Tall) -> tuple[np.ndarray, np.ndarray]:
+    """`right_singular`, through the much cheaper Gram matrix where that is accurate."""
+    if X.width:
+        squares, rotation = X.layout.comm.on_root(np.linalg.eigh, X.dot(X))
+        if squares[0] > 1e-10 * squares[-1]:
+            return np.sqrt(squares[::-1]), rotation[:, ::-1]
+    return right_singular(X)
+
+
+def _local_triangle(block: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(block, mode="r") if block.size else block[:0]

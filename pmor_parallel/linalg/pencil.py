@@ -1,0 +1,82 @@
+"""A pencil (A, E) as the iterative solvers see it: products, and solves with A + p E."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from pmor_parallel.core.errors import SingularMatrixError
+from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
+from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.tall import Tall
+
+
+class Pencil(Protocol):
+    """Every call is collective over the layout's communicator."""
+
+    layout: Layout
+    #: How many shifts `factorize` takes at once.
+    groups: int
+    symmetric: bool
+    #: The cost of a factorization, in columns solved for.
+    columns_per_factorization: float
+
+    def A(self, X: Tall, transposed: bool = False) -> Tall: ...
+
+    def E(self, X: Tall, transposed: bool = False) -> Tall: ...
+
+    def factorize(self, shifts: Sequence[complex]) -> None:
+        """Factorize A + p E for each shift p, on a group of its own."""
+
+    def solve(self, given: Sequence[Sides]) -> list[Sides]:
+        """(A + p E)⁻¹ right and (A + p E)⁻ᵀ left, with one entry for each shift."""
+
+
+class SparsePencil:
+    """A `Pencil` of two sparse matrices. `destroy` frees the factors, not the matrices."""
+
+    def __init__(self, A: SparseMatrix, E: SparseMatrix, settings: SolveSettings) -> None:
+        self._A, self._E = A, E
+        self._solver = GroupedSolver([A, E], settings)
+        self._shifts: Sequence[complex] = ()
+        self.layout = A.layout
+        self.groups = self._solver.groups
+        self.symmetric = self._solver.symmetric
+        self.columns_per_factorization = self._solver.columns_per_factorization
+
+    def A(self, X: Tall, transposed: bool = False) -> Tall:
+        return self._A.multiply(X, transposed)
+
+    def E(self, X: Tall, transposed: bool = False) -> Tall:
+        return self._E.multiply(X, transposed)
+
+    def factorize(self, shifts: Sequence[complex]) -> None:
+        self._shifts = shifts
+        try:
+            self._solver.factorize([(1.0, shift) for shift in shifts])
+        except SingularMatrixError as error:
+            raise self._singular(error) from error
+
+    def solve(self, given: Sequence[Sides]) -> list[Sides]:
+        try:
+            return self._solver.solve(given)
+        except SingularMatrixError as error:
+            raise self._singular(error) from error
+
+    def definiteness(self) -> int:
+        """±1 if A + p E, at the first shift, was shown to be definite with that sign; else 0."""
+        return self._solver.definiteness()
+
+    def record(self) -> dict[str, Any]:
+        return self._solver.record()
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+
+    def _singular(self, error: SingularMatrixError) -> SingularMatrixError:
+        points = " or ".join(f"{0 - shift:.6g}" for shift in self._shifts)
+        return SingularMatrixError(
+            f"sE − A is singular at s = {points} ({error}): the model has a pole there, "
+            "or its pencil is singular everywhere."
+        )

@@ -1,0 +1,130 @@
+"""Square sparse matrices in PETSc's distributed row storage."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.stack import PETSc
+from pmor_parallel.linalg.tall import Tall, dense_values
+
+# Assembly in floating point leaves a symmetric matrix this far from its transpose.
+SYMMETRY_TOLERANCE = 1e-14
+
+
+class SparseMatrix:
+    """A real n×n matrix that does not change. Each rank holds the rows that its layout gives it.
+
+    Creating one and all methods but `local_rows` are collective. `destroy` frees it at once;
+    otherwise petsc4py frees it at a later collective point.
+    """
+
+    def __init__(self, layout: Layout, rows: scipy.sparse.csr_matrix) -> None:
+        self.layout = layout
+        self.petsc = create_aij(rows, layout.n, layout.comm.mpi)
+        self._transposed: Any = None
+
+    @classmethod
+    def identity(cls, layout: Layout) -> SparseMatrix:
+        rows = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+        return cls(layout, rows)
+
+    def local_rows(self) -> scipy.sparse.csr_matrix:
+        return local_rows_of(self.petsc)
+
+    @cached_property
+    def nonzeros(self) -> int:
+        return int(self.petsc.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether each entry equals its mirror image, to rounding in its own row."""
+        transposed = self.petsc.transpose(PETSc.Mat())
+        rows = self.local_rows()
+        gaps = abs(rows - local_rows_of(transposed)) @ np.ones(self.layout.n)
+        sizes = abs(rows) @ np.ones(self.layout.n)
+        if self.layout.comm.all((gaps <= SYMMETRY_TOLERANCE * sizes).all()):
+            transposed.destroy()
+            return True
+        self._transposed = transposed
+        return False
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        entries = np.count_nonzero(self.local_rows().data)
+        return self.layout.comm.all(entries == np.count_nonzero(self.diagonal()))
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's part of the diagonal."""
+        vector = self.petsc.getDiagonal()
+        values = vector.array_r.real.copy()
+        vector.destroy()
+        return values
+
+    def multiply(self, X: Tall, transposed: bool = False) -> Tall:
+        """A X, or Aᵀ X."""
+        if X.is_complex:
+            return self.multiply(X.split_complex(), transposed).join_complex()
+        if not X.width:
+            return X
+        matrix = self._transposed if transposed and not self.is_symmetric else self.petsc
+        with X.as_petsc() as columns:
+            product = matrix.matMult(columns)
+            values = dense_values(product)
+            product.destroy()
+        return X.like(values)
+
+    def coupling(self) -> SparseMatrix:
+        """The magnitudes of the entries off the diagonal."""
+        rows = abs(self.local_rows())
+        rows.data[rows.indices == np.repeat(self.layout.rows, np.diff(rows.indptr))] = 0.0
+        return SparseMatrix(self.layout, rows)
+
+    def empty_rows(self) -> int:
+        return int(self.layout.comm.sum(np.count_nonzero(np.diff(self.local_rows().indptr) == 0)))
+
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> SparseMatrix:
+        """diag(left) A diag(right), from this rank's parts of the two vectors."""
+        result = object.__new__(SparseMatrix)
+        result.layout, result.petsc, result._transposed = self.layout, self.petsc.copy(), None
+        columns, rows = self.petsc.createVecs()
+        rows.array[:], columns.array[:] = left, right
+        result.petsc.diagonalScale(rows, columns)
+        rows.destroy()
+        columns.destroy()
+        if self.layout.comm.all(np.array_equal(left, right)) and self.is_symmetric:
+            result.is_symmetric = True
+        return result
+
+    def destroy(self) -> None:
+        for matrix in (self.petsc, self._transposed):
+            if matrix is not None:
+                matrix.destroy()
+
+
+def create_aij(rows: scipy.sparse.csr_matrix, n: int, comm: Any) -> Any:
+    """A PETSc matrix from each rank's rows, which are sorted and free of repeats. Collective."""
+    size = (rows.shape[0], n)
+    matrix = PETSc.Mat().createAIJ((size, size), csr=petsc_csr(rows), comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def petsc_csr(rows: scipy.sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three CSR arrays in the integer and scalar types that this PETSc was built with."""
+    return (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+
+
+def local_rows_of(matrix: Any) -> scipy.sparse.csr_matrix:
+    """This rank's rows of a PETSc matrix with real values."""
+    pointers, columns, values = matrix.getValuesCSR()
+    shape = (len(pointers) - 1, matrix.getSize()[1])
+    return scipy.sparse.csr_matrix((np.ascontiguousarray(values.real), columns, pointers), shape)

@@ -1,0 +1,45 @@
+"""Balanced truncation: Moore, IEEE Trans. Automat. Control 26 (1981).
+
+The error is at most twice the sum of the discarded Hankel singular values: Enns, Proc. CDC
+(1984), and Glover, Int. J. Control 39 (1984).
+"""
+
+from __future__ import annotations
+
+from pmor_parallel.core.errors import InputError, SingularMatrixError, UnstableModelError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.equations.adi import AdiIteration
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.reduction.balancing.truncation import truncate
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.scaling import equilibrated
+
+
+def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    if empty := given.E.empty_rows():
+        raise InputError(f"E is singular: {empty} of its rows are zero. ADI needs a regular E.")
+    with log.phase("analysis"):
+        system = equilibrated(given)
+        pencil = SparsePencil(
+            system.A, system.E, SolveSettings(options.linear_solver, options.group_size)
+        )
+    with destroying(system), destroying(pencil):
+        with log.phase("analysis"):
+            adi = AdiIteration(pencil, system.B, system.Ct, log.monitor, options.max_iterations)
+        cut = truncate(system, adi, options, log, system.Ct.dot(adi.steady_state) + system.D)
+        log.details["linear_solver"] = pencil.record()
+        log.details["factor_columns"] = [adi.right.width, adi.left.width]
+    return Outcome(
+        rom=cut.rom,
+        method="bt",
+        convergence=adi.record,
+        hsv=cut.hsv,
+        bound=cut.bound,
+        bound_kind="estimate",
+        gain=cut.gain,
+    )

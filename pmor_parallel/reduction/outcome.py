@@ -1,0 +1,25 @@
+"""What a method hands back, before the checks and records that all methods share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pmor_parallel.core.progress import Convergence
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.result import BoundKind
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    rom: ReducedModel
+    method: str
+    convergence: Convergence
+    hsv: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    bound: float | None = None
+    bound_kind: BoundKind | None = None
+    #: The peak gain that `rtol` was relative to.
+    gain: float | None = None
+    #: Whether the method's theory promises a stable model here, so that any other is a failure.
+    promises_stability: bool = True

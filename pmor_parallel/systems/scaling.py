@@ -1,0 +1,70 @@
+"""Undoing mixed units, so that plain norms mean something and no state drowns another."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.lti import StateSpace
+
+_SWEEPS = 100
+# A model whose states are within this factor of balance is left as it is.
+_HARMLESS_SPREAD = 64.0
+# B and C weigh this much beside A: enough to settle only the states that A leaves open.
+_PORT_WEIGHT = 1e-3
+
+
+def equilibrated(system: StateSpace) -> StateSpace:
+    """The same transfer function, with E's diagonal near 1 and A's rows and columns in balance.
+
+    Scale factors are powers of two, so nothing is rounded. Collective; the caller destroys it.
+    """
+    mass = abs(system.E.diagonal())
+    unit = _power_of_two(1 / np.sqrt(np.where(mass > 0, mass, 1.0)))
+    if system.is_symmetric and not system.A.is_diagonal:
+        return _scaled(system, unit, unit)
+    similarity = _balancing_factors(system, unit)
+    return _scaled(system, unit / similarity, unit * similarity)
+
+
+def _scaled(system: StateSpace, left: np.ndarray, right: np.ndarray) -> StateSpace:
+    return replace(
+        system,
+        A=system.A.scaled(left, right),
+        E=system.E.scaled(left, right),
+        B=system.B.scaled_rows(left),
+        Ct=system.Ct.scaled_rows(right),
+    )
+
+
+def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:
+    """Osborne's iteration on [A B; C 0], damped so that all states can move at once."""
+    comm, layout = system.comm, system.layout
+    B = abs(system.B.local).sum(axis=1) * unit
+    C = abs(system.Ct.local).sum(axis=1) * unit
+    factors = np.ones(layout.local_size)
+    with destroying(system.A.coupling()) as coupling:
+
+        def weight(vector: np.ndarray, transposed: bool) -> np.ndarray:
+            column = Tall(layout, (unit * vector)[:, None])
+            return unit * coupling.multiply(column, transposed).local[:, 0]
+
+        for _ in range(_SWEEPS):
+            rows, columns = weight(factors, False) / factors, weight(1 / factors, True) * factors
+            typical = comm.sum(np.sqrt(rows * columns).sum()) / layout.n or 1.0
+            for sums, port in ((rows, B / factors), (columns, C * factors)):
+                sums += _PORT_WEIGHT * typical * port / (comm.max(port.max(initial=0.0)) or 1.0)
+            movable = (rows > 0) & (columns > 0)
+            ratio = np.divide(rows, columns, out=np.ones_like(rows), where=movable)
+            if comm.all((abs(np.log(ratio)) < np.log(2)).all()):
+                break
+            factors = np.clip(factors * ratio**0.25, 1e-60, 1e60)
+    spread = comm.max(factors.max(initial=0.0)) / comm.min(factors.min(initial=np.inf))
+    return _power_of_two(factors) if spread > _HARMLESS_SPREAD else np.ones_like(factors)
+
+
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    return np.exp2(np.round(np.log2(values)))
