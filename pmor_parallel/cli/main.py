@@ -32,8 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         # An error that gets here struck before MPI started, and so struck every rank alike.
-        if launcher_rank() == 0:
-            print_error(error, debug="--debug" in words)
+        # The others leave quietly, or the launcher might end rank 0 before it has spoken.
+        if launcher_rank() > 0:
+            return 0
+        print_error(error, debug="--debug" in words)
         return exit_code_of(error)
 
 

@@ -11,11 +11,13 @@ from pmor_parallel.formats.results import check_destination, save_result
 from pmor_parallel.jobs.description import Job
 from pmor_parallel.jobs.loading import load_system
 from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.memory import keep_freed_blocks
 from pmor_parallel.reduction.driver import reduce_system
 
 
 def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Result, Path]:
     """Load, reduce and save. Collective."""
+    keep_freed_blocks()
     comm.on_root(check_destination, job.output)
     log = RunLog(monitor)
     with log.phase("load"):

@@ -24,9 +24,11 @@ class CombinationSolver:
         terms: Sequence[scipy.sparse.csr_matrix],
         symmetric: bool,
         requested: str,
+        has_little_fill: bool,
     ) -> None:
         """`terms` are this rank's rows of each matrix."""
         self.layout, self.symmetric, self.requested = layout, symmetric, requested
+        self._has_little_fill = has_little_fill
         self._pattern, self._values = _on_common_pattern(terms, layout)
         self._diagonal = self._pattern.indices == np.repeat(
             layout.rows, np.diff(self._pattern.indptr)
@@ -55,6 +57,8 @@ class CombinationSolver:
         structure: Structure = "symmetric" if self.symmetric else "general"
         if self._is_complex:
             self._factorize(structure, self._embedded(values, weights.imag @ self._values))
+        elif not self.symmetric and self._has_little_fill and self._is_dominant(values):
+            self._factorize("dominant", self._with_values(values))
         elif not (self.symmetric and self._factorize_definite(values)):
             self._factorize(structure, self._with_values(values))
 
@@ -76,6 +80,12 @@ class CombinationSolver:
         for solver in self._solvers.values():
             solver.destroy()
         self._current = None
+
+    def _is_dominant(self, values: np.ndarray) -> bool:
+        row_sums = np.add.reduceat(abs(values), self._pattern.indptr[:-1]) if len(values) else 0.0
+        return self.layout.comm.all(
+            (2 * (1 + 1e-12) * abs(values[self._diagonal]) >= row_sums).all()
+        )
 
     def _factorize_definite(self, values: np.ndarray) -> bool:
         """Try Cholesky if the diagonal allows it, and it has not failed too often."""

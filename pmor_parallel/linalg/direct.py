@@ -14,7 +14,8 @@ from pmor_parallel.linalg.sparse import create_aij, local_rows_of, petsc_csr
 from pmor_parallel.linalg.stack import PETSc, has_package
 from pmor_parallel.linalg.tall import dense_values, dense_view
 
-Structure = Literal["definite", "symmetric", "general"]
+#: "dominant" is a nonsymmetric, diagonally dominant matrix with little fill.
+Structure = Literal["definite", "symmetric", "dominant", "general"]
 
 _PACKAGE_OF = {
     "cholmod": "suitesparse",
@@ -35,6 +36,8 @@ _DEFAULTS: dict[str, dict[str, object]] = {
         "mat_cholmod_final_ll": 1,
         "mat_cholmod_print": 0,
     },
+    # The default threshold is absolute, and so mistakes a slow time scale for a zero pivot.
+    "petsc": {"pc_factor_zeropivot": 1e-300, "pc_factor_mat_ordering_type": "nd"},
     # Dense right-hand sides on the host: the distributed ones crash some MPICH builds.
     "mumps": {"mat_mumps_icntl_20": 0},
 }
@@ -67,6 +70,8 @@ def choose_solver(requested: str, structure: Structure, ranks: int) -> str:
             f"or configure PETSc with --download-{_PACKAGE_OF[requested]}."
         )
     preferred = ["cholmod", "mumps", "umfpack", "superlu_dist", "petsc"]
+    if structure == "dominant":
+        preferred.insert(0, "petsc")  # no pivoting is needed, and it solves twice as fast
     if ranks > 1 and requested not in ("auto", *PARALLEL_SOLVERS):
         raise SetupError(
             f"{requested} cannot share a factorization among {ranks} ranks. "
@@ -91,6 +96,7 @@ class DirectSolver:
 
     def __init__(self, comm: Communicator, n: int, structure: Structure, requested: str) -> None:
         self.comm, self.n, self.structure = comm, n, structure
+        self._is_symmetric = structure in ("definite", "symmetric")
         self.name = choose_solver(requested, structure, comm.size)
         self._matrix: Any = None
         self._ksp: Any = None
@@ -105,7 +111,7 @@ class DirectSolver:
         else:
             self._matrix.setValuesCSR(*petsc_csr(rows))
             self._matrix.assemble()
-        if self.structure != "general":
+        if self._is_symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrix.setOption(PETSc.Mat.Option.SPD, self.structure == "definite")
         self._norm = self._matrix.norm(PETSc.NormType.INFINITY)
@@ -117,7 +123,7 @@ class DirectSolver:
             raise
 
     def solve(self, right_sides: np.ndarray, transposed: bool = False) -> np.ndarray:
-        transposed = transposed and self.structure == "general"
+        transposed = transposed and not self._is_symmetric
         if not right_sides.shape[1]:
             return right_sides
         solution = self._raw_solve(right_sides, transposed)
@@ -192,13 +198,10 @@ class DirectSolver:
 
     def _mumps_ordering(self) -> int:
         """AMF, which is quickest to compute, until the fill of large 3D models pays for more."""
-        return 2 if self.n < 100_000 or self.comm.size == 1 and self.n < 400_000 else 7
+        return 2 if self.n < (400_000 if self.comm.size == 1 else 100_000) else 7
 
     def _new_ksp(self) -> Any:
-        symmetric_solver = self.name == "cholmod" or (
-            self.name == "mumps" and self.structure != "general"
-        )
-        kind = "cholesky" if symmetric_solver else "lu"
+        kind = "cholesky" if self._is_symmetric and self.name in ("cholmod", "mumps") else "lu"
         ksp = PETSc.KSP().create(self.comm.mpi)
         ksp.setType("preonly")
         ksp.setOperators(self._matrix)

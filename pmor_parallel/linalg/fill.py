@@ -28,15 +28,15 @@ def factor_entries(terms: Sequence[SparseMatrix], dimension: int) -> float:
 
 def mesh_dimension(terms: Sequence[SparseMatrix]) -> int:
     """1, 2 or 3, from how fast the neighbourhoods of a few states grow. Collective."""
-    layout = terms[0].layout
+    densest = max(terms, key=lambda term: term.nonzeros)
+    layout = densest.layout
     seeds = np.random.default_rng(0).integers(layout.n, size=_SEEDS)
     reached = np.asarray(layout.rows)[:, None] == seeds
     noise = Tall.random(layout, _SEEDS).local + 1  # so that no sum cancels to zero
     counts = []
     for _ in range(2 * _HOPS):
         front = Tall(layout, noise * reached)
-        for term in terms:
-            reached |= term.multiply(front).local != 0
+        reached |= densest.multiply(front).local != 0
         counts.append(layout.comm.sum(reached.sum(axis=0)))
     if counts[-1].max() > layout.n / 4:
         return 3

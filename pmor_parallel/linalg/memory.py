@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import resource
 import sys
@@ -10,6 +11,17 @@ from pathlib import Path
 from pmor_parallel.linalg.communicator import Communicator
 
 MIB = 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def keep_freed_blocks() -> None:
+    """Have glibc reuse freed work arrays, where it would unmap them and fault them in anew.
+
+    It changes the whole process, so it is for the command line and not for the library.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 256 * MIB)
 
 
 def peak_mib() -> float:

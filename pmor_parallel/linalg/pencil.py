@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from pmor_parallel.core.errors import SingularMatrixError
-from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
@@ -31,6 +31,19 @@ class Pencil(Protocol):
 
     def solve(self, given: Sequence[Sides]) -> list[Sides]:
         """(A + p E)⁻¹ right and (A + p E)⁻ᵀ left, with one entry for each shift."""
+
+
+def solve_split(pencil: Pencil, given: Sides) -> Sides:
+    """Solve at one shift that every group has factorized, a share of the columns to each."""
+    cut = given.right.width
+    shares = [
+        Sides(
+            given.right.columns(overlap(range(cut), share)),
+            given.left.columns(overlap(range(cut, cut + given.left.width), share)),
+        )
+        for share in even_ranges(cut + given.left.width, pencil.groups)
+    ]
+    return Sides(*map(Tall.join, zip(*pencil.solve(shares), strict=True)))
 
 
 class SparsePencil:
@@ -75,7 +88,7 @@ class SparsePencil:
         self._solver.destroy()
 
     def _singular(self, error: SingularMatrixError) -> SingularMatrixError:
-        points = " or ".join(f"{0 - shift:.6g}" for shift in self._shifts)
+        points = " or ".join(f"{0 - shift:.6g}" for shift in dict.fromkeys(self._shifts))
         return SingularMatrixError(
             f"sE − A is singular at s = {points} ({error}): the model has a pole there, "
             "or its pencil is singular everywhere."

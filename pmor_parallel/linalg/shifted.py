@@ -22,6 +22,8 @@ from pmor_parallel.linalg.tall import Tall
 MOST_GROUPS = 8
 # A factor may take this share of a rank's memory; the Gramian factors need the rest.
 _MEMORY_SHARE = 0.5
+# Up to this many entries a row of the factor, dense kernels do not pay.
+_LITTLE_FILL = 36
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,10 @@ class GroupedSolver:
         direct.choose_solver(requested, "definite", largest_group)
         self._ranks = RankGroups(self.layout, self.groups)
         rows = [self._ranks.copy_rows(term.local_rows()) for term in terms]
-        self._solver = CombinationSolver(self._ranks.inner, rows, self.symmetric, requested)
+        little_fill = self._entries < _LITTLE_FILL * self.layout.n
+        self._solver = CombinationSolver(
+            self._ranks.inner, rows, self.symmetric, requested, little_fill
+        )
         self._is_complex: list[bool] = []
         self._counts = {"factorizations": 0, "solved_columns": 0}
         self._seconds = {"factorize": 0.0, "solve": 0.0}

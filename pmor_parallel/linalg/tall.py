@@ -43,7 +43,9 @@ class Tall:
 
     @classmethod
     def join(cls, blocks: Sequence[Tall]) -> Tall:
-        """The blocks side by side."""
+        """The blocks side by side. A single block is not copied."""
+        if len(blocks) == 1:
+            return blocks[0]
         return cls(blocks[0].layout, np.concatenate([block.local.T for block in blocks]).T)
 
     @property

@@ -50,9 +50,9 @@ class StateSpace:
         """Collective."""
         return self.A.is_symmetric and self.E.is_symmetric
 
-    def project(self, V: Tall, W: Tall, *, biorthogonal: bool = False) -> ReducedModel:
-        """(Wᵀ A V, Wᵀ B, C V, D, Wᵀ E V); `biorthogonal` says that Wᵀ E V = I. Collective."""
-        E = None if biorthogonal else W.dot(self.E.multiply(V))
+    def project(self, V: Tall, W: Tall) -> ReducedModel:
+        """(Wᵀ A V, Wᵀ B, C V, D, Wᵀ E V). Collective."""
+        E = W.dot(self.E.multiply(V))
         A = W.dot(self.A.multiply(V))
         return self.comm.broadcast(
             ReducedModel(A, W.dot(self.B), self.Ct.dot(V), self.D, E, self.dt)

@@ -16,7 +16,7 @@ from pmor_parallel.equations.adi.ritz import RitzModel
 from pmor_parallel.equations.adi.shifts import Round, next_round
 from pmor_parallel.equations.adi.side import Side
 from pmor_parallel.equations.adi.step import step_coefficients
-from pmor_parallel.linalg.pencil import Pencil
+from pmor_parallel.linalg.pencil import Pencil, solve_split
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
 
@@ -24,6 +24,8 @@ DEFAULT_MAX_STEPS = 1000
 # Up to this size the Ritz model can afford to follow several columns with a large basis.
 _SMALL = 3000
 _SEED_STEPS = 3
+# Updating the Ritz models and planning a round, in steps.
+_PLANNING_COST = 0.7
 _DIVERGED = 1e16
 # The iteration has stalled when this many steps have not halved the residual.
 _PATIENCE = 150
@@ -54,7 +56,7 @@ class AdiIteration:
             RitzModel(pencil, transposed, 300 if small else 120)
             for transposed in ([False] if pencil.symmetric else [False, True])
         ]
-        self.record = Convergence("adi", details={"shifts": []})
+        self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
         #: −A⁻¹ B, the steady state.
         self.steady_state = self._explore(B)
 
@@ -77,6 +79,18 @@ class AdiIteration:
     def residual(self) -> float:
         return max(side.residual for side in self._sides)
 
+    @property
+    def trusted_residual(self) -> float:
+        """Above this residual, poles that matter may not have shown themselves yet.
+
+        A resonance can hold little of B and still dominate G, so it takes a closer look, which
+        a small model can afford in any case.
+        """
+        resonant = any(imag > -3 * real for real, imag in self.record.details["shifts"])
+        if resonant or self._pencil.layout.n <= _SMALL:
+            return 1e-14
+        return 1e-6 if self._pencil.symmetric else 1e-7
+
     def refine(self, goal: float) -> None:
         """Iterate until both relative residuals are under the goal; `record` says if they are."""
         residuals = self.record.residuals
@@ -91,13 +105,13 @@ class AdiIteration:
     def _explore(self, B: Tall) -> Tall:
         """Show the Ritz models both ends of the spectrum, by products and by solves with A."""
         pencil = self._pencil
-        pencil.factorize([0.0])
+        pencil.factorize([0.0] * pencil.groups)
         slow = fast = self._sketches([side.active for side in self._sides])
         seeds = [fast]
         for step in range(_SEED_STEPS):
             right, left = slow if len(slow) == 2 else (slow[0], B.columns(slice(0)))
             extra = B.columns(slice(None if step == 0 else 0))
-            right, left = pencil.solve([Sides(Tall.join([extra, right]), left)])[0]
+            right, left = solve_split(pencil, Sides(Tall.join([extra, right]), left))
             if step == 0:
                 steady_state = -1.0 * right.columns(slice(B.width))
             solved = [_unit(right.columns(slice(extra.width, None))), _unit(left)][: len(slow)]
@@ -121,7 +135,7 @@ class AdiIteration:
             if size
         ]
         columns = sum(side.active.width for side in self._sides)
-        ratio = self._pencil.columns_per_factorization / columns
+        ratio = _PLANNING_COST + self._pencil.columns_per_factorization / columns
         return self._pencil.layout.comm.on_root(
             next_round, spectra, goal, self._pencil.groups, ratio
         )

@@ -6,7 +6,9 @@ The error is at most twice the sum of the discarded Hankel singular values: Enns
 
 from __future__ import annotations
 
-from pmor_parallel.core.errors import InputError, SingularMatrixError, UnstableModelError
+from contextlib import ExitStack
+
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.adi import AdiIteration
@@ -23,13 +25,11 @@ def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Out
     """Collective."""
     if empty := given.E.empty_rows():
         raise InputError(f"E is singular: {empty} of its rows are zero. ADI needs a regular E.")
-    with log.phase("analysis"):
-        system = equilibrated(given)
-        pencil = SparsePencil(
-            system.A, system.E, SolveSettings(options.linear_solver, options.group_size)
-        )
-    with destroying(system), destroying(pencil):
+    with ExitStack() as resources:
         with log.phase("analysis"):
+            system = resources.enter_context(destroying(equilibrated(given)))
+            settings = SolveSettings(options.linear_solver, options.group_size)
+            pencil = resources.enter_context(destroying(SparsePencil(system.A, system.E, settings)))
             adi = AdiIteration(pencil, system.B, system.Ct, log.monitor, options.max_iterations)
         cut = truncate(system, adi, options, log, system.Ct.dot(adi.steady_state) + system.D)
         log.details["linear_solver"] = pencil.record()
