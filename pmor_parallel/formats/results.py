@@ -54,7 +54,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         )
     try:
         stored = scipy.io.loadmat(path / ROM)
-        rom = ReducedModel(*(stored[name] for name in "ABCDE"), dt=stored["dt"].item())
+        rom = ReducedModel(**{name: stored[name] for name in "ABCDE"}, dt=stored["dt"].item())
         return Result(
             rom=rom,
             hsv=np.array(report["hsv"], dtype=float),

@@ -38,8 +38,8 @@ class CombinationSolver:
         self._is_complex = False
         self._sign = 1.0
         self._cholesky_failures = 0
-        #: +1 or −1 if the last matrix was shown to be definite with that sign, otherwise 0.
-        self.definiteness = 0
+        #: Of the last matrix: ±1 if definite with that sign, 0 if not, None if not known.
+        self.definiteness: int | None = None
 
     @property
     def is_analysed(self) -> bool:
@@ -52,7 +52,7 @@ class CombinationSolver:
     def factorize(self, coefficients: Sequence[complex]) -> None:
         weights = np.asarray(coefficients)
         self._is_complex = bool(np.iscomplexobj(weights) and weights.imag.any())
-        self._sign, self.definiteness = 1.0, 0
+        self._sign, self.definiteness = 1.0, None
         values = weights.real @ self._values
         structure: Structure = "symmetric" if self.symmetric else "general"
         if self._is_complex:
@@ -91,7 +91,10 @@ class CombinationSolver:
         """Try Cholesky if the diagonal allows it, and it has not failed too often."""
         diagonal, comm = values[self._diagonal], self.layout.comm
         sign = int(comm.all((diagonal > 0).all())) - int(comm.all((diagonal < 0).all()))
-        if not sign or self._cholesky_failures >= 3:
+        if sign and self._cholesky_failures >= 3:
+            return False
+        self.definiteness = 0
+        if not sign:
             return False
         try:
             solver = self._factorize("definite", self._with_values(sign * values))
@@ -99,7 +102,7 @@ class CombinationSolver:
             self._cholesky_failures += 1
             return False
         self._sign = sign
-        self.definiteness = sign if solver.name in ("cholmod", "mumps") else 0
+        self.definiteness = sign if solver.name in ("cholmod", "mumps") else None
         return True
 
     def _factorize(self, structure: Structure, rows: scipy.sparse.csr_matrix) -> DirectSolver:

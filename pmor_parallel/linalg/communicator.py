@@ -27,7 +27,7 @@ class Communicator:
             comm = comm.tompi4py()
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError(f"comm must be an mpi4py or PETSc communicator, not {comm!r}.")
-        self.mpi = comm
+        self.mpi: Any = comm
         self.rank: int = comm.rank
         self.size: int = comm.size
 

@@ -80,4 +80,4 @@ def _leading_directions(X: Tall) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _local_triangle(block: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(block, mode="r") if block.size else block[:0]
+    return np.asarray(np.linalg.qr(block, mode="r")) if block.size else block[:0]

@@ -77,8 +77,8 @@ class SparsePencil:
         except SingularMatrixError as error:
             raise self._singular(error) from error
 
-    def definiteness(self) -> int:
-        """±1 if A + p E, at the first shift, was shown to be definite with that sign; else 0."""
+    def definiteness(self) -> int | None:
+        """Of A + p E at the first shift: ±1 if definite, 0 if not, None if not known."""
         return self._solver.definiteness()
 
     def record(self) -> dict[str, Any]:

@@ -84,8 +84,8 @@ class GroupedSolver:
                 self._solver.factorize(combinations[-1])
         self._seconds["factorize"] += time.perf_counter() - started
 
-    def definiteness(self) -> int:
-        """±1 if Cholesky showed the first combination to be definite with that sign, else 0."""
+    def definiteness(self) -> int | None:
+        """Of the first combination: ±1 if definite with that sign, 0 if not, None if not known."""
         return self.layout.comm.broadcast(self._solver.definiteness)
 
     def solve(self, given: Sequence[Sides]) -> list[Sides]:

@@ -34,6 +34,8 @@ class Side:
         self._mixture = np.eye(B.width)
         if sketch_width < B.width:
             self._mixture = np.random.default_rng(0).choice([-1.0, 1.0], (B.width, sketch_width))
+        self._squares: np.ndarray
+        self._rotation: np.ndarray
         self._scale = 1.0
         self._measure()
         self._scale = self.residual or 1.0

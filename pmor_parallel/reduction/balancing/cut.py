@@ -18,7 +18,7 @@ from pmor_parallel.reduction.balancing.rebalance import rebalanced
 # The relative accuracy sought for each Hankel singular value that is kept.
 _HSV_ACCURACY = 3e-6
 # Rebalancing leaves at least this share of the error that it corrects.
-_LEFT_BY_REBALANCING = 1e-3
+_LEFT_BY_REBALANCING = 2e-4
 # States this far under the last one kept do not help to rebalance it.
 _DEPTH = 1e-5
 # What the factors have not resolved may be this share of the error bound.
@@ -105,8 +105,7 @@ def _stable_part(balanced: Balanced, order: int, noise: float) -> Balanced:
 def _hsv_defect(raw: np.ndarray, corrected: np.ndarray, order: int, noise: float) -> float:
     """The error left in the singular values, judged by the correction, over what is allowed."""
     change = abs(corrected - raw[: len(corrected)])
-    first_unused = raw[len(corrected) :].max(initial=0.0)
-    left = np.clip(2 * first_unused / corrected[:order], _LEFT_BY_REBALANCING, 1.0)
+    left = np.clip(2 * corrected[-1:] / corrected[:order], _LEFT_BY_REBALANCING, 1.0)
     each = left * change[:order] / (_HSV_ACCURACY * corrected[:order] + 30 * noise)
     tail = 0.1 * change[order:].sum() / (_UNRESOLVED_SHARE * raw[order:].sum() + 30 * noise or 1.0)
     return float(max(each.max(initial=0.0), tail))

@@ -15,7 +15,7 @@ from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.balancing.factors import GramianFactors
 from pmor_parallel.systems.lti import StateSpace
 
-_EPS = np.finfo(float).eps
+_EPS = float(np.finfo(float).eps)
 # Columns multiplied by A and E at a time, so that no second factor is ever held.
 _COLUMNS_AT_A_TIME = 32
 
@@ -73,7 +73,7 @@ class Projection:
         balanced = system.comm.on_root(
             balance, A, Y.dot(system.B), system.Ct.dot(Z), system.D, E, floor
         ).leading(Z.layout.n)
-        return balanced, max(floor, 8 * _EPS * balanced.hsv.max(initial=0.0))
+        return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
 
     def _cross(self, X: Tall, Y: Tall, transposed: bool) -> np.ndarray:
         """Xᵀ A Y and Xᵀ E Y, or the same with Aᵀ and Eᵀ."""

@@ -1,7 +1,7 @@
 """Exact balancing of a model that inexact Gramians have nearly balanced.
 
 The model projected on low-rank factors interpolates the full one, and so is far more accurate
-than the singular values of those factors: by three digits on the steel rail. Balancing it again,
+than the singular values of those factors: by four digits on the steel rail. Balancing it again,
 with its own dense Gramians, gains those digits for the price of a small Schur form.
 """
 

@@ -1,0 +1,1 @@
+"""Benchmarks: `launch/python -m bench`. See docs/benchmarks.md."""

@@ -1,0 +1,32 @@
+"""The peers' side of each comparison, with their defaults: peer.py TASK MODEL.mat ORDER OUT.npz."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+
+def pymor_model(stored: dict[str, Any]) -> Any:
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+
+    set_log_levels({"pymor": "ERROR"})
+    B, C = (scipy.sparse.csr_matrix(stored[name]).toarray().astype(float) for name in "BC")
+    return LTIModel.from_matrices(stored["A"], B, C, E=stored.get("E"))
+
+
+def pymor_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
+    from pymor.reductors.bt import BTReductor
+
+    model = pymor_model(stored)
+    BTReductor(model).reduce(order)
+    return {"hsv": model.hsv()}
+
+
+TASKS = {"pymor-bt": pymor_bt}
+
+if __name__ == "__main__":
+    task, model_file, order, out = sys.argv[1:]
+    np.savez(out, **TASKS[task](scipy.io.loadmat(model_file), int(order)))

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import scipy.linalg
+
+import pmor_parallel as pmor
+from pmor_parallel.equations.adi import AdiIteration, side
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.lti import matrices_of
+from tests.reference import example, random_model
+
+
+def gramians(model, goal):
+    system = matrices_of(pmor.LTISystem(**model))
+    with destroying(SparsePencil(system.A, system.E, SolveSettings())) as pencil:
+        adi = AdiIteration(pencil, system.B, system.Ct, pmor.Monitor())
+        adi.refine(goal)
+    Z, Y = adi.right.whole(), adi.left.whole()
+    return Z @ Z.T, Y @ Y.T, adi
+
+
+def test_textbook_gramians():
+    P, Q, _ = gramians({"A": [[1, 3], [-1, -2]], "B": [1, 0], "C": [0, 1]}, 1e-20)
+    np.testing.assert_allclose(P, [[2.5, -1], [-1, 0.5]], atol=1e-12)
+    np.testing.assert_allclose(Q, [[0.5, 0.5], [0.5, 1]], atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_low_rank_residual_is_the_true_one(seed):
+    model = random_model(seed, n=60, symmetric=seed % 2)
+    A, B, C, E = (model[name] for name in "ABCE")
+    P, Q, adi = gramians(model, 1e-6)
+    true = [
+        np.linalg.norm(F @ X @ M.T + M @ X @ F.T + G @ G.T, 2) / np.linalg.norm(G, 2) ** 2
+        for F, M, X, G in [(A, E, P, B), (A.T, E.T, Q, C.T)]
+    ]
+    assert adi.record.converged
+    assert max(true) == pytest.approx(adi.residual, rel=1e-4)
+    assert max(true) <= 1e-6
+
+
+def test_compression_as_the_factors_grow(monkeypatch):
+    monkeypatch.setattr(side, "_FIRST_COMPRESSION", 30)
+    model = example("heat2d,grid=12,inputs=8")
+    P, _, adi = gramians(model, 1e-20)
+    exact = scipy.linalg.solve_continuous_lyapunov(model["A"].toarray(), -model["B"] @ model["B"].T)
+    assert adi.generation > 0
+    np.testing.assert_allclose(P, exact, atol=1e-12 * exact.max())
+
+
+def test_each_factorization_serves_several_steps():
+    result = pmor.reduce(pmor.load("example:heat2d,grid=60"), order=20)
+    counts, groups = result.details["convergence"], result.details["linear_solver"]["groups"]
+    assert groups == result.details["ranks"]
+    assert 2 * len(counts["shifts"]) <= groups * counts["steps"]

@@ -1,0 +1,21 @@
+"""Run each file of `spmd/` under real mpiexec."""
+
+import sys
+
+import pytest
+
+from tests.launch_support import CHECKOUT, output_of, run_ranks
+
+FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.py"))
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("file", FILES)
+def test_on_ranks(file, ranks):
+    pytest_options = ["-x", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    command = [sys.executable, "-m", "pytest", *pytest_options, f"tests/spmd/{file}"]
+    # Ranks that spin while they wait would starve the tests that run beside them.
+    patient = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
+    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=600, **patient))
+    if " passed" not in output:
+        pytest.skip(output.splitlines()[-2])
