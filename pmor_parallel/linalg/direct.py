@@ -46,7 +46,6 @@ _MUMPS_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_SINGULAR = (-6, -10)
 _MUMPS_NO_MEMORY = (-5, -7, -13, -19)
 _MUMPS_RETRIES = 6
-_SUPERLU_WIDTH = 4
 _PETSC_NO_MEMORY = 55
 _PETSC_ZERO_PIVOT = (71, 81)
 # Backward errors of a solve: above the first it is refined, above the second refused.
@@ -99,6 +98,9 @@ class DirectSolver:
         self.comm, self.n, self.structure = comm, n, structure
         self._is_symmetric = structure in ("definite", "symmetric")
         self.name = choose_solver(requested, structure, comm.size)
+        if self.name == "superlu_dist":
+            # PETSc 3.18 corrupts the heap when two of its factors share a communicator.
+            self.comm = comm.split(0)
         self._matrix: Any = None
         self._ksp: Any = None
         self._transposed: DirectSolver | None = None
@@ -145,7 +147,8 @@ class DirectSolver:
             self._matrix.destroy()
         if self._transposed is not None:
             self._transposed.destroy()
-        self._matrix = self._transposed = None
+        if self.name == "superlu_dist":
+            self.comm.free()
 
     @property
     def _factor(self) -> Any:
@@ -230,15 +233,10 @@ class DirectSolver:
         return self._by_columns(self._factor.solveTranspose, right_sides)
 
     def _block_solve(self, right_sides: np.ndarray) -> np.ndarray:
-        if self.name != "superlu_dist":
-            return self._mat_solve(right_sides)
-        # It sizes its buffers at the first solve, and overruns them if the width ever changes.
-        width = right_sides.shape[1]
-        padded = np.pad(right_sides, ((0, 0), (0, -width % _SUPERLU_WIDTH)))
-        blocks = np.hsplit(padded, padded.shape[1] // _SUPERLU_WIDTH)
-        return np.asfortranarray(np.hstack([self._mat_solve(block) for block in blocks])[:, :width])
-
-    def _mat_solve(self, right_sides: np.ndarray) -> np.ndarray:
+        if self.name == "superlu_dist":
+            # Its buffers fit one width and one row permutation, and overrun at any other.
+            # PETSc renews them only when a block solve follows a vector solve.
+            self._by_columns(self._factor.solve, right_sides[:, :1])
         solution = np.empty(right_sides.shape, PETSc.ScalarType, order="F")
         with (
             dense_view(right_sides, self.n, self.comm.mpi) as given,
