@@ -7,7 +7,16 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that the command line starts without NumPy.
 _HOMES = {
-    "api": ("balanced_truncation", "load", "load_result", "reduce", "save"),
+    "api.reducing": ("balanced_truncation", "load", "load_result", "reduce", "save"),
+    "api.solvers": (
+        "bernoulli",
+        "energy_to_observe",
+        "energy_to_reach",
+        "gramian",
+        "hankel_singular_values",
+        "observable_dimension",
+        "reachable_dimension",
+    ),
     "core.errors": (
         "ConvergenceError",
         "InputError",

@@ -103,3 +103,38 @@ def example(specification):
     n = sources["A"].shape[0]
     whole = {name: sources[name].rows(0, n) for name in "AB"}
     return {**whole, "C": sources["C"].source.rows(0, n).T}
+
+
+def hidden(model, seed=0):
+    """The same transfer function in dense coordinates, with a mass matrix."""
+    n = len(model["A"])
+    left, right = np.eye(n) + 0.3 * np.random.default_rng(seed).standard_normal((2, n, n)) / n**0.5
+    A, E = (left @ M @ right for M in (model["A"], model.get("E", np.eye(n))))
+    return {**model, "A": A, "E": E, "B": left @ model["B"], "C": model["C"] @ right}
+
+
+def unstable_model(seed, poles=(0.7, 2.0)):
+    """With the given real poles, an unstable pair, and 20 stable poles."""
+    rng = np.random.default_rng(seed)
+    A, B, C = standard_form(random_model(seed, n=20, outputs=2))
+    block = scipy.linalg.block_diag(np.diag(poles), [[0.3, 4], [-4, 0.3]])
+    ports = rng.standard_normal((2, len(block), 2))
+    return hidden(parallel({"A": A, "B": B, "C": C}, {"A": block, "B": ports[0], "C": ports[1].T}))
+
+
+def frequency_domain_gramians(model):
+    """P and Eᵀ Q E by their definition through two Bernoulli equations, as Riccati equations."""
+    A, B, C = standard_form(model)
+    gramians = []
+    for F, G in ((A, B), (A.T, C.T)):
+        X = scipy.linalg.solve_continuous_are(F, G, 0 * F, np.eye(G.shape[1]))
+        gramians.append(scipy.linalg.solve_continuous_lyapunov(F - G @ G.T @ X, -G @ G.T))
+    return gramians
+
+
+def discrete_model(seed, n=24):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, n))
+    A *= 0.9 / abs(np.linalg.eigvals(A)).max()
+    B, C, D = (rng.standard_normal(shape) for shape in [(n, 2), (3, n), (3, 2)])
+    return {**hidden({"A": A, "B": B, "C": C}), "D": D, "dt": 0.1}

@@ -92,9 +92,9 @@ def test_failure_leaves_the_earlier_result_and_partial_ones_go_beside_it(tmp_pat
     out = tmp_path / "out"
     output_of(pmor("reduce", SMALL, "-o", out))
     before = {path: path.read_bytes() for path in out.iterdir()}
-    scipy.io.savemat(tmp_path / "unstable.mat", {**t3(), "A": t3()["A"] + np.eye(3)})
+    scipy.io.savemat(tmp_path / "singular.mat", {**t3(), "E": np.diag([1.0, 1, 0])})
     adi = ["-o", out, "--ranks", 2, "--solver", "adi"]
-    assert_one_message(pmor("reduce", tmp_path / "unstable.mat", *adi), 3, "unstable")
+    assert_one_message(pmor("reduce", tmp_path / "singular.mat", *adi), 2, "E is singular")
     assert_one_message(pmor("reduce", SMALL, *adi, "--max-iterations", 2), 3, "out.partial")
     assert report_in(tmp_path / "out.partial")["converged"] is False
     assert before == {path: path.read_bytes() for path in out.iterdir()}
@@ -128,3 +128,18 @@ sys.exit(main(["reduce", "{SMALL}", "-o", "out", "--solver", "adi"]))
     assert result.returncode == 3 and result.stderr.count("pmor: error") == 1
     assert "ZeroDivisionError" in result.stderr and "Traceback" not in result.stderr
     assert not os.listdir(tmp_path)
+
+
+def test_dt_declares_discrete_time_and_its_absence_gets_a_hint(tmp_path, models):
+    hinted = pmor("reduce", models / "heat-disc.mat", "-o", tmp_path)
+    assert hinted.returncode == 0 and "looks discrete" in hinted.stderr
+    declared = pmor("reduce", models / "heat-disc.mat", "-o", tmp_path, "--dt", 0.5, "--ranks", 2)
+    assert (declared.returncode, declared.stderr) == (0, "")
+    assert report_in(tmp_path)["dt"] == scipy.io.loadmat(tmp_path / "rom.mat")["dt"] == 0.5
+    assert report_in(tmp_path)["stable"]
+
+
+def test_a_dense_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):
+    result = pmor("reduce", "example:heat2d,grid=700", "-o", tmp_path, "--solver", "sign")
+    assert_one_message(result, 2, "5366.7 GiB in all")
+    assert " ranks with that much each" in result.stderr

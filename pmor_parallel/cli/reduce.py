@@ -11,7 +11,7 @@ from pmor_parallel.cli import display
 from pmor_parallel.cli.messages import exit_code_of, print_error
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher
-from pmor_parallel.core.options import DECLARATIONS, Options
+from pmor_parallel.core.options import DECLARATIONS, TIME_STEP, Options
 from pmor_parallel.jobs import mpiexec
 from pmor_parallel.jobs.description import Job
 
@@ -22,6 +22,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "model", metavar="MODEL", help="a file, a folder, a manifest or example:NAME[,key=value]"
     )
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="the result's folder")
+    parser.add_argument("--dt", type=float, metavar="T", help=TIME_STEP.help)
     for name, declared in DECLARATIONS.items():
         form: dict[str, Any] = {"type": declared.kind, "choices": declared.choices or None}
         if declared.kind is bool:
@@ -38,7 +39,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, words: list[str]) -> int:
     options = Options.checked({name: getattr(arguments, name) for name in DECLARATIONS})
-    job = Job(arguments.model, arguments.output, options)
+    job = Job(arguments.model, arguments.output, options, arguments.dt)
     ranks, started_by = arguments.ranks, launcher()
     if ranks is not None and ranks < 1:
         raise InputError(f"--ranks must be 1 or more, not {ranks}.")

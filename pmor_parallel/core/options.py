@@ -36,8 +36,12 @@ class Method:
     options: tuple[str, ...]
 
 
+#: A fact about the model rather than a request, so it is given where the model is loaded.
+TIME_STEP = Declaration(float, "the time step of a discrete-time model; 0 if continuous", least=0)
+
 _COMMON = ("method", "order", "tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
-_BALANCING = ("solver", "balancing_free", "max_iterations")
+_SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
+_BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
 METHODS = {
     "auto": Method("chosen from the model", _BALANCING),
@@ -63,7 +67,13 @@ class Options:
         None, float, "the frequencies of interest, in rad/s", "LOW", "HIGH",
         least=0, may_be_infinite=True,
     )  # fmt: skip
-    solver: str = _option("auto", str, "the solver for the Gramians", choices=("auto", "adi"))
+    solver: str = _option(
+        "auto", str, "the solver for the Gramians", choices=("auto", "adi", "sign")
+    )
+    unstable: str = _option(
+        "balance", str, "for unstable poles: use frequency-domain Gramians, or split them off",
+        choices=("balance", "split"),
+    )  # fmt: skip
     balancing_free: bool = _option(False, bool, "project with orthonormal bases")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
@@ -92,6 +102,17 @@ class Options:
             raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
         return options
 
+    @classmethod
+    def for_solvers(cls, given: Mapping[str, Any], rtol: float | None) -> Options:
+        """Validate the options of a call that solves an equation and reduces nothing."""
+        if unknown := [name for name in given if name not in _SOLVERS]:
+            raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(_SOLVERS)}.")
+        return cls.checked({**given, "rtol": rtol})
+
+    def tolerance(self, gain: float | None) -> float | None:
+        """The largest error allowed at this peak gain; None if an order was asked for."""
+        return self.tol if self.rtol is None else self.rtol * (gain or 0.0)
+
     @property
     def applicable(self) -> tuple[str, ...]:
         return _COMMON + METHODS[self.method].options
@@ -109,13 +130,14 @@ def checked(name: str, value: Any) -> Any:
     """One option's value, in its declared type."""
     declared = DECLARATIONS[name]
     if len(declared.values) < 2:
-        return _checked_single(name, declared, value)
+        return checked_value(name, declared, value)
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise InputError(f"{name} takes the values {' and '.join(declared.values)}, not {value!r}.")
-    return tuple(_checked_single(name, declared, part) for part in value)
+    return tuple(checked_value(name, declared, part) for part in value)
 
 
-def _checked_single(name: str, declared: Declaration, value: Any) -> Any:
+def checked_value(name: str, declared: Declaration, value: Any) -> Any:
+    """A single value, in its declared type."""
     if declared.choices and (not isinstance(value, str) or value not in declared.choices):
         raise InputError(f"{name} must be one of {', '.join(declared.choices)}, not {value!r}.")
     if declared.kind in (str, bool):

@@ -32,6 +32,14 @@ class Convergence:
     def stop(self, converged: bool, reason: str) -> None:
         self.converged, self.reason = converged, reason
 
+    def complaint(self) -> str:
+        """What to tell the user when it has not converged."""
+        residual = f", at a residual of {self.residuals[-1]:.1e}" if self.residuals else ""
+        return (
+            f"{self.solver} did not converge: {self.reason}{residual}. "
+            "Try a larger --max-iterations, or another --solver."
+        )
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "solver": self.solver,

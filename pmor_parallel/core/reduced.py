@@ -70,6 +70,22 @@ class ReducedModel:
         return bool((abs(poles) < 1).all() if self.dt else (poles.real < 0).all())
 
 
+def leading_states(model: ReducedModel, order: int) -> ReducedModel:
+    kept = slice(order)
+    A, E = model.A[kept, kept], model.E[kept, kept]
+    return ReducedModel(A, model.B[kept], model.C[:, kept], model.D, E, model.dt)
+
+
+def side_by_side(*models: ReducedModel) -> ReducedModel:
+    """The model whose transfer function is the sum of theirs."""
+    from scipy.linalg import block_diag
+
+    A, B, C, D, E = ([getattr(model, name) for model in models] for name in "ABCDE")
+    return ReducedModel(
+        block_diag(*A), np.vstack(B), np.hstack(C), sum(D), block_diag(*E), models[0].dt
+    )
+
+
 def _real(name: str, matrix: Any) -> np.ndarray:
     array = np.asarray(matrix)
     if array.ndim != 2 or array.dtype.kind not in "biuf":

@@ -12,3 +12,4 @@ class Job:
     model: str
     output: str
     options: Options
+    dt: float | None = None

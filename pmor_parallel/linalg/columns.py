@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pmor_parallel.linalg.layout import Layout
-from pmor_parallel.linalg.orthogonal import right_singular
+from pmor_parallel.linalg.orthogonal import compression
 from pmor_parallel.linalg.tall import Tall
 
 _ROWS_AT_A_TIME = 8192
@@ -41,8 +41,7 @@ class GrowingColumns:
 
     def compress(self, tolerance: float) -> None:
         """Keep Z Zᵀ, without directions under tolerance × the largest. Collective; in place."""
-        values, rotation = right_singular(self.tall)
-        kept = rotation[:, values > tolerance * values.max(initial=0.0)]
+        kept = compression(self.tall, tolerance)
         for start in range(0, self.layout.local_size, _ROWS_AT_A_TIME):
             rows = self._buffer[start : start + _ROWS_AT_A_TIME]
             rows[:, : kept.shape[1]] = rows[:, : self.width] @ kept

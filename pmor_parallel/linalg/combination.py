@@ -37,7 +37,6 @@ class CombinationSolver:
         self._current: DirectSolver | None = None
         self._is_complex = False
         self._sign = 1.0
-        self._cholesky_failures = 0
         #: Of the last matrix: ±1 if definite with that sign, 0 if not, None if not known.
         self.definiteness: int | None = None
 
@@ -88,18 +87,15 @@ class CombinationSolver:
         )
 
     def _factorize_definite(self, values: np.ndarray) -> bool:
-        """Try Cholesky if the diagonal allows it, and it has not failed too often."""
+        """Try Cholesky if the diagonal allows it."""
         diagonal, comm = values[self._diagonal], self.layout.comm
         sign = int(comm.all((diagonal > 0).all())) - int(comm.all((diagonal < 0).all()))
-        if sign and self._cholesky_failures >= 3:
-            return False
         self.definiteness = 0
         if not sign:
             return False
         try:
             solver = self._factorize("definite", self._with_values(sign * values))
         except NotDefiniteError:
-            self._cholesky_failures += 1
             return False
         self._sign = sign
         self.definiteness = sign if solver.name in ("cholmod", "mumps") else None

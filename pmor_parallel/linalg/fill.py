@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
 _HOPS = 5
 _SEEDS = 3
 
 
-def factor_entries(terms: Sequence[SparseMatrix], dimension: int) -> float:
+def factor_entries(terms: Sequence[SquareMatrix], dimension: int) -> float:
     """Entries in one triangular factor, as nested dissection of a mesh gives. Collective."""
     n = terms[0].layout.n
     row = max(term.nonzeros for term in terms) / n
@@ -26,7 +26,7 @@ def factor_entries(terms: Sequence[SparseMatrix], dimension: int) -> float:
     return min(by_dimension[dimension], n * (n + 1) / 2)
 
 
-def mesh_dimension(terms: Sequence[SparseMatrix]) -> int:
+def mesh_dimension(terms: Sequence[SquareMatrix]) -> int:
     """1, 2 or 3, from how fast the neighbourhoods of a few states grow. Collective."""
     densest = max(terms, key=lambda term: term.nonzeros)
     layout = densest.layout

@@ -39,9 +39,20 @@ def right_singular(X: Tall) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compressed(Z: Tall, tolerance: float) -> Tall:
-    """A factor of Z Zᵀ with orthogonal columns, without those under tolerance × the largest."""
-    values, rotation = right_singular(Z)
-    return Z @ rotation[:, values > tolerance * values.max(initial=0.0)]
+    """A factor of Z Zᵀ without the directions under tolerance × the largest."""
+    return Z @ compression(Z, tolerance)
+
+
+def compression(Z: Tall, tolerance: float) -> np.ndarray:
+    """The orthonormal columns by which `compressed` multiplies Z."""
+    return Z.layout.comm.on_root(_revealed_range, triangular_factor(Z).T, tolerance)
+
+
+def _revealed_range(matrix: np.ndarray, tolerance: float) -> np.ndarray:
+    if not matrix.size:
+        return matrix
+    Q, R, _ = scipy.linalg.qr(matrix, mode="economic", pivoting=True, check_finite=False)
+    return Q[:, abs(R.diagonal()) > tolerance * abs(R[0, 0])]
 
 
 def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) -> Tall:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import numpy as np
+
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
-from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
 
@@ -21,8 +23,12 @@ class Pencil(Protocol):
     symmetric: bool
     #: The cost of a factorization, in columns solved for.
     columns_per_factorization: float
+    #: Shifts at which the factorized matrix is singular, though the pencil is not.
+    avoided: np.ndarray
 
-    def A(self, X: Tall, transposed: bool = False) -> Tall: ...
+    def A(self, X: Tall, transposed: bool = False, dual: bool | None = None) -> Tall:
+        """A X or Aᵀ X. Where the two equations differ in A, `dual` picks one; by default the
+        first for A X and the dual for Aᵀ X."""
 
     def E(self, X: Tall, transposed: bool = False) -> Tall: ...
 
@@ -31,6 +37,13 @@ class Pencil(Protocol):
 
     def solve(self, given: Sequence[Sides]) -> list[Sides]:
         """(A + p E)⁻¹ right and (A + p E)⁻ᵀ left, with one entry for each shift."""
+
+
+def solve_one_side(pencil: Pencil, loads: Sequence[Tall], transposed: bool) -> list[Tall]:
+    """`Pencil.solve` with the matrices alone, or with their transposes alone."""
+    nothing = Tall.zeros(pencil.layout, 0)
+    given = [Sides(nothing, load) if transposed else Sides(load, nothing) for load in loads]
+    return [solved[transposed] for solved in pencil.solve(given)]
 
 
 def solve_split(pencil: Pencil, given: Sides) -> Sides:
@@ -46,19 +59,33 @@ def solve_split(pencil: Pencil, given: Sides) -> Sides:
     return Sides(*map(Tall.join, zip(*pencil.solve(shares), strict=True)))
 
 
-class SparsePencil:
-    """A `Pencil` of two sparse matrices. `destroy` frees the factors, not the matrices."""
+class WrappedPencil:
+    """What a pencil that modifies another has in common with it."""
 
-    def __init__(self, A: SparseMatrix, E: SparseMatrix, settings: SolveSettings) -> None:
+    def __init__(self, base: Pencil, avoided: np.ndarray) -> None:
+        self._base = base
+        self.layout, self.groups, self.symmetric = base.layout, base.groups, base.symmetric
+        self.columns_per_factorization = base.columns_per_factorization
+        self.avoided = np.append(base.avoided, avoided)
+
+    def E(self, X: Tall, transposed: bool = False) -> Tall:
+        return self._base.E(X, transposed)
+
+
+class SparsePencil:
+    """A `Pencil` of two matrices, by sparse factorizations. `destroy` frees the factors, not the matrices."""
+
+    def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E
         self._solver = GroupedSolver([A, E], settings)
         self._shifts: Sequence[complex] = ()
         self.layout = A.layout
+        self.avoided = np.zeros(0, complex)
         self.groups = self._solver.groups
         self.symmetric = self._solver.symmetric
         self.columns_per_factorization = self._solver.columns_per_factorization
 
-    def A(self, X: Tall, transposed: bool = False) -> Tall:
+    def A(self, X: Tall, transposed: bool = False, dual: bool | None = None) -> Tall:
         return self._A.multiply(X, transposed)
 
     def E(self, X: Tall, transposed: bool = False) -> Tall:

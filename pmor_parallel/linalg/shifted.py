@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import LINEAR_SOLVERS
+from pmor_parallel.core.options import LINEAR_SOLVERS, Options
 from pmor_parallel.linalg import direct, fill, memory
 from pmor_parallel.linalg.combination import CombinationSolver
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.petsc_options import petsc_option
-from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
 # Shifts taken together must be well apart, and a spectrum has room for about this many.
@@ -33,6 +33,10 @@ class SolveSettings:
     linear_solver: str = "auto"
     group_size: int | None = None
 
+    @classmethod
+    def of(cls, options: Options) -> SolveSettings:
+        return cls(options.linear_solver, options.group_size)
+
 
 class Sides(NamedTuple):
     """Columns for a matrix and for its transpose. Either may have no columns."""
@@ -47,7 +51,7 @@ class GroupedSolver:
     Right-hand sides and solutions are spread over all ranks; a group sees them only in passing.
     """
 
-    def __init__(self, terms: Sequence[SparseMatrix], settings: SolveSettings) -> None:
+    def __init__(self, terms: Sequence[SquareMatrix], settings: SolveSettings) -> None:
         self.layout = terms[0].layout
         self.symmetric = all([term.is_symmetric for term in terms])
         requested = _requested_solver(settings)

@@ -84,8 +84,9 @@ class SparseMatrix:
         rows.data[rows.indices == np.repeat(self.layout.rows, np.diff(rows.indptr))] = 0.0
         return SparseMatrix(self.layout, rows)
 
-    def empty_rows(self) -> int:
-        return int(self.layout.comm.sum(np.count_nonzero(np.diff(self.local_rows().indptr) == 0)))
+    def row_sizes(self) -> np.ndarray:
+        """The sum of the magnitudes in each of this rank's rows. Not collective."""
+        return abs(self.local_rows()) @ np.ones(self.layout.n)
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> SparseMatrix:
         """diag(left) A diag(right), from this rank's parts of the two vectors."""

@@ -30,8 +30,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     log.warnings[:0] = origin.notes
     with petsc_options(parse_petsc_options(options.petsc_options)):
         outcome = _METHODS[options.method](matrices, options, log)
-    stable = comm.on_root(outcome.rom.is_stable)
-    failure = _failure(outcome, options, stable)
+    failure = _failure(outcome, options)
     if failure:
         log.warn(failure)
     details = {
@@ -55,7 +54,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
         hsv=outcome.hsv,
         error_bound=outcome.bound if outcome.convergence.converged else None,
         bound_kind=outcome.bound_kind if outcome.convergence.converged else None,
-        stable=stable,
+        stable=outcome.stable,
         converged=not failure,
         warnings=tuple(log.warnings),
         details=details,
@@ -66,20 +65,13 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     return result
 
 
-def _failure(outcome: Outcome, options: Options, stable: bool) -> str | None:
-    record = outcome.convergence
-    if not record.converged:
-        residual = f", at a residual of {record.residuals[-1]:.1e}" if record.residuals else ""
-        return (
-            f"{record.solver} did not converge: {record.reason}{residual}. "
-            "Try a larger --max-iterations, or another --solver."
-        )
-    if outcome.promises_stability and not stable:
-        return "The reduced model is unstable, though it should not be. Try another --order."
-    tolerance = options.tol or (options.rtol or 0.0) * (outcome.gain or 0.0)
+def _failure(outcome: Outcome, options: Options) -> str | None:
+    if not outcome.convergence.converged:
+        return outcome.convergence.complaint()
+    tolerance = options.tolerance(outcome.gain)
     if tolerance and outcome.bound is not None and outcome.bound > tolerance:
-        return (
+        return outcome.failure or (
             f"The tolerance {tolerance:.3g} is out of reach in double precision: the bound "
             f"stops at {outcome.bound:.3g}. Ask for less."
         )
-    return None
+    return outcome.failure

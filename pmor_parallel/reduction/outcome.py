@@ -21,5 +21,6 @@ class Outcome:
     bound_kind: BoundKind | None = None
     #: The peak gain that `rtol` was relative to.
     gain: float | None = None
-    #: Whether the method's theory promises a stable model here, so that any other is a failure.
-    promises_stability: bool = True
+    stable: bool
+    #: Why the result is not to be used, though the iteration converged.
+    failure: str | None = None

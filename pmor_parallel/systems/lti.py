@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import TIME_STEP, checked_value
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg import distribute
 from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.dense import SquareMatrix, square_matrix
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
@@ -30,12 +31,13 @@ class Origin:
 class StateSpace:
     """The matrices of a system, each rank holding a range of rows. C is stored as Cᵀ."""
 
-    A: SparseMatrix
-    E: SparseMatrix
+    A: SquareMatrix
+    E: SquareMatrix
     B: Tall
     Ct: Tall
     D: np.ndarray
-    dt: float = 0.0
+    #: The time step; 0 for continuous time, and None where that is only assumed.
+    dt: float | None
 
     @property
     def layout(self) -> Layout:
@@ -50,12 +52,16 @@ class StateSpace:
         """Collective."""
         return self.A.is_symmetric and self.E.is_symmetric
 
+    def rate_scale(self) -> float:
+        """About the size of the fastest pole, once the system is equilibrated. Collective."""
+        return self.comm.max(self.A.row_sizes().max(initial=0.0)) or 1.0
+
     def project(self, V: Tall, W: Tall) -> ReducedModel:
         """(Wᵀ A V, Wᵀ B, C V, D, Wᵀ E V). Collective."""
         E = W.dot(self.E.multiply(V))
         A = W.dot(self.A.multiply(V))
         return self.comm.broadcast(
-            ReducedModel(A, W.dot(self.B), self.Ct.dot(V), self.D, E, self.dt)
+            ReducedModel(A, W.dot(self.B), self.Ct.dot(V), self.D, E, self.dt or 0.0)
         )
 
     def destroy(self) -> None:
@@ -68,12 +74,22 @@ class LTISystem:
 
     Each matrix is a NumPy array or SciPy sparse matrix that every rank passes whole, or a PETSc
     matrix in any distribution. Each rank copies its own rows. E defaults to I and D to 0.
+    With a time step `dt` above 0, the model is E x[k+1] = A x[k] + B u[k].
     `comm` defaults to that of the PETSc matrices, and otherwise to the world. Collective.
     """
 
     def __init__(
-        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, comm: Any = None
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        E: Any = None,
+        *,
+        dt: float | None = None,
+        comm: Any = None,
     ) -> None:
+        dt = None if dt is None else checked_value("dt", TIME_STEP, dt)
         given = {"A": A, "B": B, "C": C, "D": D, "E": E}
         ranks = _common_communicator(given, comm)
         with ranks.shared_errors():
@@ -90,7 +106,8 @@ class LTISystem:
             )
         _check_shapes(shapes)
         self._origin = Origin()
-        self._matrices: StateSpace | None = _distributed(matrices, shapes, ranks)
+        self._matrices: StateSpace | None = _distributed(matrices, shapes, ranks, dt)
+        self.dt = dt or 0.0
         self.n, self.inputs, self.outputs = *shapes["B"], shapes["C"][0]
         #: The mpi4py communicator.
         self.comm = ranks.mpi
@@ -166,7 +183,10 @@ def _times(shape: tuple[int, int]) -> str:
 
 
 def _distributed(
-    matrices: dict[str, Any], shapes: dict[str, tuple[int, int]], comm: Communicator
+    matrices: dict[str, Any],
+    shapes: dict[str, tuple[int, int]],
+    comm: Communicator,
+    dt: float | None,
 ) -> StateSpace:
     layout = Layout(comm, shapes["A"][0])
 
@@ -174,9 +194,8 @@ def _distributed(
         own = distribute.own_rows(name, matrices[name], rows, transposed)
         return Tall(rows, distribute.dense_rows(own))
 
-    def square(name: str) -> SparseMatrix:
-        rows = distribute.own_rows(name, matrices[name], layout)
-        return SparseMatrix(layout, scipy.sparse.csr_matrix(rows))
+    def square(name: str) -> SquareMatrix:
+        return square_matrix(layout, distribute.own_rows(name, matrices[name], layout))
 
     B, Ct = tall("B", layout), tall("C", layout, transposed=True)
     D = np.zeros((Ct.width, B.width))
@@ -186,4 +205,4 @@ def _distributed(
             raise InputError(f"D must be {Ct.width}×{B.width} or 0, not a single number.")
         D += feedthrough
     E = square("E") if "E" in matrices else SparseMatrix.identity(layout)
-    return StateSpace(square("A"), E, B, Ct, D)
+    return StateSpace(square("A"), E, B, Ct, D, dt)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,27 +18,31 @@ _HARMLESS_SPREAD = 64.0
 _PORT_WEIGHT = 1e-3
 
 
-def equilibrated(system: StateSpace) -> StateSpace:
-    """The same transfer function, with E's diagonal near 1 and A's rows and columns in balance.
+class Scaling(NamedTuple):
+    """This rank's part of the factors for the equations and for the states: powers of two."""
 
-    Scale factors are powers of two, so nothing is rounded. Collective; the caller destroys it.
-    """
+    left: np.ndarray
+    right: np.ndarray
+
+    def applied_to(self, system: StateSpace) -> StateSpace:
+        """The same transfer function, with nothing rounded. Collective; the caller destroys it."""
+        return replace(
+            system,
+            A=system.A.scaled(*self),
+            E=system.E.scaled(*self),
+            B=system.B.scaled_rows(self.left),
+            Ct=system.Ct.scaled_rows(self.right),
+        )
+
+
+def equilibration(system: StateSpace) -> Scaling:
+    """What takes E's diagonal near 1, and balances the rows and columns of A. Collective."""
     mass = abs(system.E.diagonal())
     unit = _power_of_two(1 / np.sqrt(np.where(mass > 0, mass, 1.0)))
     if system.is_symmetric and not system.A.is_diagonal:
-        return _scaled(system, unit, unit)
+        return Scaling(unit, unit)
     similarity = _balancing_factors(system, unit)
-    return _scaled(system, unit / similarity, unit * similarity)
-
-
-def _scaled(system: StateSpace, left: np.ndarray, right: np.ndarray) -> StateSpace:
-    return replace(
-        system,
-        A=system.A.scaled(left, right),
-        E=system.E.scaled(left, right),
-        B=system.B.scaled_rows(left),
-        Ct=system.Ct.scaled_rows(right),
-    )
+    return Scaling(unit / similarity, unit * similarity)
 
 
 def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pmor_parallel as pmor
+from pmor_parallel.linalg import direct
 from pmor_parallel.linalg.stack import MPI
 from tests.reference import (
     T3_HSV,
@@ -18,15 +19,6 @@ from tests.reference import (
 )
 
 OMEGA = frequencies(1e-2, 1e4)
-
-
-@pytest.fixture(params=["adi"])
-def reduce(request):
-    def run(model, **options):
-        with pmor.LTISystem(**model) as system:
-            return pmor.balanced_truncation(system, solver=request.param, **options)
-
-    return run
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -137,13 +129,15 @@ def test_more_ranks_than_rows(reduce):
 
 
 @pytest.mark.parametrize("name", ["heat3d,grid=6", "convdiff2d,grid=14"])
-@pytest.mark.parametrize("solver", ["mumps", "superlu_dist"])
-def test_one_group_shares_each_factorization(name, solver):
+@pytest.mark.parametrize("package", ["mumps", "superlu_dist"])
+def test_one_group_shares_each_factorization(name, package):
+    if not direct.is_available(package):
+        pytest.skip(f"this PETSc has no {package}")
     system = pmor.load(f"example:{name}")
-    options = {"linear_solver": solver, "group_size": MPI.COMM_WORLD.size}
+    options = {"linear_solver": package, "group_size": MPI.COMM_WORLD.size}
     result = pmor.reduce(system, solver="adi", order=8, **options)
     assert result.details["linear_solver"]["groups"] == 1
-    assert result.details["linear_solver"]["packages"] == [solver]
+    assert result.details["linear_solver"]["packages"] == [package]
     np.testing.assert_allclose(result.hsv[:8], dense_hsv(example(name))[:8], rtol=1e-6)
 
 
@@ -163,21 +157,6 @@ def test_adi_says_when_it_has_not_converged():
 def test_a_tolerance_under_rounding_is_not_claimed(reduce):
     with pytest.raises(pmor.ConvergenceError, match="out of reach"):
         reduce(random_model(0), tol=1e-30)
-
-
-@pytest.mark.parametrize(
-    "extra, message",
-    [
-        ({"A": [[0.5]], "B": [[1.0]], "C": [[1.0]]}, r"unstable, with a pole at \+0.5"),
-        ({"A": [[0.5]], "B": [[1e-9]], "C": [[1e-9]]}, "unstable"),
-        (oscillator(2.0, -0.1), r"unstable, with a pole at \+0.2 ± 1.98997i"),
-        (oscillator(2.0, 0.0), "imaginary axis|singular at"),
-        ({"A": [[0.0]], "B": [[1.0]], "C": [[1.0]]}, "at s = 0"),
-    ],
-)
-def test_adi_names_a_pole_that_it_cannot_handle(extra, message):
-    with pytest.raises(pmor.NumericalError, match=message):
-        pmor.reduce(pmor.LTISystem(**parallel(t3(), extra)), solver="adi")
 
 
 @pytest.mark.parametrize("E", [np.diag([1.0, 1, 0]), [[1.0, 0, 0], [0, 1, -1], [0, -1, 1]]])

@@ -48,16 +48,3 @@ def test_resonant_models(models, name):
     stored = scipy.io.loadmat(path)
     np.testing.assert_allclose(result.hsv[:20], stored["hsv"].ravel()[:20], rtol=1e-5)
     assert sampled_error(mat_file(path), result.rom, stored["w"].ravel()) <= result.error_bound
-
-
-def test_an_unstable_model_is_found_out_early(models):
-    class Steps(pmor.Monitor):
-        count = 0
-
-        def step(self, *progress):
-            self.count += 1
-
-    steps = Steps()
-    with pytest.raises(pmor.UnstableModelError, match=r"\+0.280778"):
-        pmor.reduce(pmor.load(models / "heatflow_unstable.mat"), solver="adi", monitor=steps)
-    assert steps.count <= 20

@@ -25,7 +25,7 @@ def petsc_matrix(whole, comm, kind="aij"):
 
 
 def hsv_of(system):
-    return pmor.reduce(system, order=6).hsv[:6]
+    return pmor.reduce(system, order=6, solver="adi").hsv[:6]
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.coo_matrix, scipy.sparse.csc_array, list])

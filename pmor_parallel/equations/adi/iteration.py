@@ -40,8 +40,15 @@ class AdiIteration:
     """
 
     def __init__(
-        self, pencil: Pencil, B: Tall, Ct: Tall, monitor: Monitor, max_steps: int | None = None
+        self,
+        pencil: Pencil,
+        B: Tall,
+        Ct: Tall,
+        monitor: Monitor,
+        max_steps: int | None = None,
+        origin: float = 0.0,
     ) -> None:
+        """`origin` is the s at which to look for the slow poles: 0, unless A is singular."""
         self._pencil, self._monitor = pencil, monitor
         self._max_steps = max_steps or DEFAULT_MAX_STEPS
         comm, small = pencil.layout.comm, pencil.layout.n <= _SMALL
@@ -57,8 +64,10 @@ class AdiIteration:
             for transposed in ([False] if pencil.symmetric else [False, True])
         ]
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
-        #: −A⁻¹ B, the steady state.
-        self.steady_state = self._explore(B)
+        #: An estimate of the size of the slowest pole that B or C reaches.
+        self.slowest_rate = np.inf
+        #: (s E − A)⁻¹ B at the origin.
+        self.steady_state = self._explore(B, origin)
 
     @property
     def right(self) -> Tall:
@@ -102,10 +111,10 @@ class AdiIteration:
             self._take(self._plan(goal), goal)
         return self.record.stop(True, "the residual is under the goal")
 
-    def _explore(self, B: Tall) -> Tall:
+    def _explore(self, B: Tall, origin: float) -> Tall:
         """Show the Ritz models both ends of the spectrum, by products and by solves with A."""
         pencil = self._pencil
-        pencil.factorize([0.0] * pencil.groups)
+        pencil.factorize([-origin] * pencil.groups)
         slow = fast = self._sketches([side.active for side in self._sides])
         seeds = [fast]
         for step in range(_SEED_STEPS):
@@ -114,7 +123,11 @@ class AdiIteration:
             right, left = solve_split(pencil, Sides(Tall.join([extra, right]), left))
             if step == 0:
                 steady_state = -1.0 * right.columns(slice(B.width))
-            solved = [_unit(right.columns(slice(extra.width, None))), _unit(left)][: len(slow)]
+            solved = [right.columns(slice(extra.width, None)), left][: len(slow)]
+            if growth := max(block.norm() for block in solved):
+                rate = max(block.norm() for block in slow) / growth
+                self.slowest_rate = min(self.slowest_rate, rate)
+            solved = [_unit(block) for block in solved]
             slow = [pencil.E(block, bool(dual)) for dual, block in enumerate(solved)]
             fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]
             seeds += [solved, fast]
@@ -137,7 +150,7 @@ class AdiIteration:
         columns = sum(side.active.width for side in self._sides)
         ratio = _PLANNING_COST + self._pencil.columns_per_factorization / columns
         return self._pencil.layout.comm.on_root(
-            next_round, spectra, goal, self._pencil.groups, ratio
+            next_round, spectra, goal, self._pencil.groups, ratio, self._pencil.avoided
         )
 
     def _take(self, planned: Round, goal: float) -> None:
@@ -166,7 +179,7 @@ class AdiIteration:
     def _diverge(self) -> None:
         if np.isfinite(self.residual):
             self._plan(1.0)  # names the pole, if the Ritz model has found it
-        raise UnstableModelError("ADI diverged, so the model is unstable, and ADI needs it stable.")
+        raise UnstableModelError("ADI diverged, so the model is unstable.")
 
     def _sketches(self, blocks: Sequence[Tall]) -> list[Tall]:
         """What each Ritz model follows. A symmetric pencil has one model for both sides."""

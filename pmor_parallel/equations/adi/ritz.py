@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class RitzModel:
         old = self._basis.tall
         Q = orthonormal(block, old, tolerance=1e-8)
         self._basis.append(Q)
-        self._A = self._bordered(self._A, self._pencil.A, Q)
+        self._A = self._bordered(self._A, partial(self._pencil.A, dual=self._transposed), Q)
         self._E = self._bordered(self._E, self._pencil.E, Q)
 
     def spectrum(self, residual: Tall, size: float) -> Spectrum:
@@ -106,4 +107,4 @@ def unstable_pole(pole: complex) -> UnstableModelError:
     real = "" if on_axis and pole.imag else f"{pole.real:+.6g}"
     place = f"{real} ± {abs(pole.imag):.6g}i".strip() if pole.imag else real
     kind = "has a pole on the imaginary axis," if on_axis else "is unstable, with a pole"
-    return UnstableModelError(f"The model {kind} at {place}, and ADI needs a stable one.", pole)
+    return UnstableModelError(f"The model {kind} at {place}, so its Gramians do not exist.", pole)

@@ -24,6 +24,8 @@ _COMPLEX_COST = 3.0
 _BEST_DAMPING = 0.02
 # Steps taken together lose the digits of this product of distances between their shifts.
 _LEAST_SEPARATION = 0.02
+# The relative distance kept from a shift that cannot be factorized.
+_KEEP_AWAY = 0.02
 
 
 class Spectrum(NamedTuple):
@@ -40,10 +42,15 @@ class Round(NamedTuple):
     repeats: int
 
 
-def next_round(spectra: Sequence[Spectrum], goal: float, groups: int, ratio: float) -> Round:
+def next_round(
+    spectra: Sequence[Spectrum], goal: float, groups: int, ratio: float, avoided: np.ndarray
+) -> Round:
     """The first round of the best plan. A factorization costs `ratio` steps."""
     spectrum = _merged([_filled_in(spectrum) for spectrum in spectra], goal)
     candidates, real_count = _candidates(spectrum.points)
+    for point in avoided:
+        near = abs(candidates - point) < _KEEP_AWAY * abs(point)
+        candidates[near] -= 2 * _KEEP_AWAY * abs(point)
     table = np.maximum(damping(spectrum.points, candidates), _BEST_DAMPING) ** 2
     best = (np.inf, [0], 1)
     for count in sorted({real_count, len(candidates)}):

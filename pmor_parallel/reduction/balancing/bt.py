@@ -1,58 +1,166 @@
 """Balanced truncation: Moore, IEEE Trans. Automat. Control 26 (1981).
 
 The error is at most twice the sum of the discarded Hankel singular values: Enns, Proc. CDC
-(1984), and Glover, Int. J. Control 39 (1984).
+(1984), and Glover, Int. J. Control 39 (1984). Poles that are not stable are all kept.
 """
 
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 
-from pmor_parallel.core.errors import NumericalError, UnstableModelError
+import numpy as np
+
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.equations.adi import AdiIteration
+from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_side
+from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.equations.small import hankel_values
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.orthogonal import orthonormal, triangular_factor
 from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.reduction.balancing.cut import Cut
 from pmor_parallel.reduction.balancing.truncation import truncate
 from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.discrete import (
+    DISCRETE_HINT,
+    Bilinear,
+    continuous_twin,
+    looks_discrete,
+)
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.scaling import equilibrated
-from pmor_parallel.systems.structure import mass_is_definite, refuse_empty_mass_rows
+from pmor_parallel.systems.mass import mass_is_definite
+from pmor_parallel.systems.scaling import equilibration
 
 
 def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    refuse_empty_mass_rows(given.E)
-    settings = SolveSettings(options.linear_solver, options.group_size)
+    settings = SolveSettings.of(options)
     with ExitStack() as resources:
         with log.phase("analysis"):
-            system = resources.enter_context(destroying(equilibrated(given)))
-            pencil = resources.enter_context(destroying(SparsePencil(system.A, system.E, settings)))
-        try:
-            with log.phase("analysis"):
-                adi = AdiIteration(pencil, system.B, system.Ct, log.monitor, options.max_iterations)
-            is_indefinite = pencil.definiteness() in (0, 1)
-            cut = truncate(system, adi, options, log, system.Ct.dot(adi.steady_state) + system.D)
-        except NumericalError:
-            mass_is_definite(system.E, settings)
-            raise
-        if not adi.record.converged:
-            mass_is_definite(system.E, settings)
-        if is_indefinite and mass_is_definite(system.E, settings):
-            raise UnstableModelError(
-                "The model is unstable: E is positive definite, but A is not negative "
-                "definite. ADI needs a stable model."
-            )
-        log.details["linear_solver"] = pencil.record()
-        log.details["factor_columns"] = [adi.right.width, adi.left.width]
-    return Outcome(
-        rom=cut.rom,
-        method="bt",
-        convergence=adi.record,
-        hsv=cut.hsv,
-        bound=cut.bound,
-        bound_kind="estimate",
-        gain=cut.gain,
-    )
+            system = resources.enter_context(destroying(equilibration(given).applied_to(given)))
+            bilinear = None
+            if given.dt:
+                mass_is_definite(system.E, settings)  # refuses a singular E, which the twin hides
+                twin, bilinear = continuous_twin(system, settings)
+                resources.enter_context(destroying(twin))
+                system = resources.enter_context(destroying(equilibration(twin).applied_to(twin)))
+
+        def reduce(gramians: Gramians) -> Outcome:
+            outcome = _Reduction(system, gramians, options, log, bilinear).outcome(given.D)
+            if gramians.splitting.unstable.count and looks_discrete(system, settings):
+                log.warn(DISCRETE_HINT)
+            return outcome
+
+        return with_gramians(system, options, log, reduce)
+
+
+class _Reduction:
+    """The truncated stable part, beside the poles that are kept whole."""
+
+    def __init__(
+        self,
+        system: StateSpace,
+        gramians: Gramians,
+        options: Options,
+        log: RunLog,
+        bilinear: Bilinear | None,
+    ) -> None:
+        self._gramians, self._options, self._log, self._bilinear = gramians, options, log, bilinear
+        self._on_root = system.comm.on_root
+        self._axis = gramians.splitting.axis.part_of(system)
+        self._unstable = gramians.splitting.unstable.part_of(system)
+        self._kept = side_by_side(self._axis, self._unstable)
+
+    def outcome(self, D: np.ndarray) -> Outcome:
+        factors, kept = self._gramians.factors, self._kept
+        cut = self._cut()
+        with self._log.phase("projection"):
+            stable = self._stable_model(cut)
+        rom = side_by_side(self._bilinear.discrete(kept) if self._bilinear else kept, stable)
+        # Only a discrete model's D moves, by about the states that were too small to matter.
+        bound = cut.bound + float(np.linalg.norm(rom.D - D, 2))
+        if bound <= (self._options.tolerance(cut.gain) or np.inf):
+            rom.D = D.copy()
+        else:
+            bound = cut.bound
+        self._explain(cut, rom)
+        return Outcome(
+            rom=rom,
+            method="bt",
+            convergence=factors.record,
+            hsv=self._hsv(cut),
+            bound=bound,
+            bound_kind="guaranteed" if cut.is_exact else "estimate",
+            gain=cut.gain,
+            stable=not kept.order and self._on_root(stable.is_stable),
+            failure=None if self._on_root(stable.is_stable) else _LOST_STABILITY,
+        )
+
+    def _cut(self) -> Cut:
+        options, band, beside = self._options, self._options.band, self._unstable
+        if band and self._bilinear:
+            low, high = sorted(map(self._bilinear.frequency, band))
+            band = (low, high)
+        if band and not any(band[0] <= abs(pole) <= band[1] for pole in self._axis.poles()):
+            beside = self._kept
+        order = None if options.order is None else max(options.order - self._kept.order, 0)
+        return truncate(self._gramians, beside, replace(options, order=order, band=band), self._log)
+
+    def _stable_model(self, cut: Cut) -> ReducedModel:
+        model = cut.kept.model
+        if self._bilinear:
+            model = leading_states(self._bilinear.discrete(cut.best.model), model.order)
+        if not (self._options.balancing_free and model.order):
+            return model
+        # The same transfer function from orthonormal bases: Varga, Proc. IMACS MCTS (1991).
+        factors, aside = self._gramians.factors, self._gramians.splitting.both
+        V = aside.out_of_state(factors.right @ cut.kept.right)
+        if self._bilinear:  # the twin's left basis is not the model's, so change coordinates
+            R = triangular_factor(V)
+            A, C = (np.linalg.solve(R.T, M.T).T for M in (R @ model.A, model.C))
+            return ReducedModel(A, R @ model.B, C, model.D, dt=model.dt)
+        W = aside.out_of_state(factors.left @ cut.kept.left, dual=True)
+        bases = (orthonormal(basis, tolerance=0.0) for basis in (V, W))
+        model = self._gramians.stable_part.project(*bases)
+        A, B = (self._on_root(np.linalg.solve, model.E, M) for M in (model.A, model.B))
+        return ReducedModel(A, B, model.C, model.D)
+
+    def _hsv(self, cut: Cut) -> np.ndarray:
+        if self._options.unstable == "split" or not self._unstable.order:
+            return cut.hsv
+        # The frequency-domain Gramians of unstable poles are those of their mirror images.
+        part = self._unstable
+        return -np.sort(-np.append(cut.hsv, hankel_values(-part.A, part.B, part.C)))
+
+    def _explain(self, cut: Cut, rom: ReducedModel) -> None:
+        log, asked, kept, factors = (
+            self._log,
+            self._options.order,
+            self._kept,
+            self._gramians.factors,
+        )
+        poles = self._bilinear.pole(kept.poles()) if self._bilinear else kept.poles()
+        log.details |= {
+            "kept_poles": poles,
+            "factor_columns": [factors.right.width, factors.left.width],
+        }
+        boundary = "the unit circle" if self._bilinear else "the imaginary axis"
+        for count, place in ((self._unstable.order, "beyond"), (self._axis.order, "on")):
+            if count:
+                some = "1 pole" if count == 1 else f"{count} poles"
+                log.warn(f"The model has {some} {place} {boundary}, which the result keeps.")
+        if not len(cut.hsv) and not kept.order:
+            log.warn("No state is both reached by B and seen by C, so G = D and the order is 0.")
+        elif asked is not None and rom.order != asked:
+            if rom.order < asked:
+                reason = "to working accuracy, no more states are both reached by B and seen by C"
+            elif asked < kept.order:
+                reason = "every pole that is not stable is kept"
+            else:
+                reason = "that would cut between equal Hankel singular values"
+            log.warn(f"The order is {rom.order}, not {asked}: {reason}.")
+
+
+_LOST_STABILITY = "The truncation has an unstable pole that the model lacks. Try another --order."

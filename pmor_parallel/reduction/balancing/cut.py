@@ -11,6 +11,7 @@ import numpy as np
 
 from pmor_parallel.analysis.peak import gains, peak_gain
 from pmor_parallel.core.options import Options
+from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.reduction.balancing.hankel import Balanced
 from pmor_parallel.reduction.balancing.order import clean_cut, order_for, tail_bounds
 from pmor_parallel.reduction.balancing.rebalance import rebalanced
@@ -34,13 +35,19 @@ class Evidence:
     noise: float
     #: The full model's exact G(0), if the solver had it anyway.
     dc_gain: np.ndarray | None
+    #: The part of the model that is kept whole, and counts towards the peak gain.
+    beside: ReducedModel
 
 
 @dataclass(frozen=True)
 class Cut:
+    #: The most accurate realization at hand, and its leading states that are kept.
+    best: Balanced
     kept: Balanced
     hsv: np.ndarray
     bound: float
+    #: Whether the theorem's bound stands as it is, with nothing estimated or contradicted.
+    is_exact: bool
     #: The peak gain that `rtol` was relative to.
     gain: float | None
     #: The estimated error of the factors, over what the request allows.
@@ -50,8 +57,8 @@ class Cut:
 
 
 def cut_as_requested(raw: Balanced, evidence: Evidence, options: Options) -> Cut:
-    gain = None if options.rtol is None else _gain(raw, options)
-    tolerance = options.tol or (options.rtol or 0.0) * (gain or 0.0)
+    gain = None if options.rtol is None else _gain(raw, evidence.beside, options)
+    tolerance = options.tolerance(gain) or 0.0
     wanted = order_for(raw.hsv, tolerance) if options.order is None else options.order
     order = clean_cut(raw.hsv, wanted)
     best = raw if not evidence.residual else _rebalanced(raw, order, evidence.noise)
@@ -60,7 +67,7 @@ def cut_as_requested(raw: Balanced, evidence: Evidence, options: Options) -> Cut
     tails = tail_bounds(hsv)
     allowance = 100 * evidence.noise + evidence.residual * tails[0]
     if best is None:
-        return Cut(raw.leading(order), hsv, tails[order] + allowance, gain, np.inf, 0.0)
+        return Cut(raw, raw.leading(order), hsv, tails[order] + allowance, False, gain, np.inf, 0.0)
     if options.order is None:
         wanted = order_for(hsv, max(tolerance - allowance, min(tolerance / 2, evidence.noise)))
     order = min(clean_cut(hsv, wanted), len(best.hsv))
@@ -68,24 +75,28 @@ def cut_as_requested(raw: Balanced, evidence: Evidence, options: Options) -> Cut
     order = len(kept.hsv)
     bound = tails[order] + allowance
     defect = _hsv_defect(raw.hsv, best.hsv, order, evidence.noise)
+    is_exact = not evidence.residual
     if evidence.dc_gain is not None and kept.model.is_stable():
         static = [
             float(gains(evidence.dc_gain - part.model.transfer(0.0))) for part in (kept, best)
         ]
         unexplained = static[1] - tails[len(best.hsv)]
         defect = max(defect, unexplained / (_UNRESOLVED_SHARE * bound) if bound else 0.0)
+        is_exact = is_exact and static[0] <= 1.01 * bound
         bound = max(bound, static[0] * (1 + 1e-6))
     room = _UNRESOLVED_SHARE * max(tails[order], evidence.noise) / tails[0] if len(hsv) else 1e-20
-    return Cut(kept, hsv, float(bound), gain, float(defect), evidence.residual / room)
+    return Cut(
+        best, kept, hsv, float(bound), is_exact, gain, float(defect), evidence.residual / room
+    )
 
 
-def _gain(balanced: Balanced, options: Options) -> float:
+def _gain(balanced: Balanced, beside: ReducedModel, options: Options) -> float:
     """The peak gain, from a truncation whose own error is small beside it."""
     hsv, share = balanced.hsv, min(options.rtol or 1.0, 1e-3)
     gain, order = float(hsv.max(initial=0.0)), -1
     while (needed := clean_cut(hsv, order_for(hsv, share * gain))) > order:
         order = needed
-        gain = peak_gain(balanced.leading(order).model, options.band).gain
+        gain = peak_gain(side_by_side(balanced.leading(order).model, beside), options.band).gain
     return gain
 
 

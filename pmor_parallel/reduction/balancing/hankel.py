@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.reduced import ReducedModel, leading_states
 from pmor_parallel.linalg.orthogonal import small_svd
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.reduction.balancing.factors import GramianFactors
-from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.equations.factors import Gramians
 
 _EPS = float(np.finfo(float).eps)
 # Columns multiplied by A and E at a time, so that no second factor is ever held.
@@ -30,8 +29,8 @@ class Balanced:
     left: np.ndarray
 
     def leading(self, order: int) -> Balanced:
-        model, kept = self.model, slice(order)
-        cut = ReducedModel(model.A[kept, kept], model.B[kept], model.C[:, kept], model.D)
+        kept = slice(order)
+        cut = leading_states(self.model, order)
         return Balanced(cut, self.hsv[kept], self.right[:, kept], self.left[:, kept])
 
 
@@ -52,10 +51,11 @@ def balance(
 
 
 class Projection:
-    """The system projected on the two factors, kept up to date as they grow. Collective."""
+    """The stable part projected on the two factors, kept up to date as they grow. Collective."""
 
-    def __init__(self, system: StateSpace, factors: GramianFactors) -> None:
-        self._system, self._factors = system, factors
+    def __init__(self, gramians: Gramians) -> None:
+        self._system, self._factors = gramians.stable_part, gramians.factors
+        self._set_aside = gramians.splitting.both
         self._generation = -1
         self._products = np.zeros((2, 0, 0))
 
@@ -80,6 +80,7 @@ class Projection:
         products = np.zeros((2, X.width, Y.width))
         for start in range(0, Y.width if X.width else 0, _COLUMNS_AT_A_TIME):
             part = slice(start, start + _COLUMNS_AT_A_TIME)
+            stable = self._set_aside.out_of_state(Y.columns(part), transposed)
             for product, matrix in zip(products, (self._system.A, self._system.E), strict=True):
-                product[:, part] = X.dot(matrix.multiply(Y.columns(part), transposed))
+                product[:, part] = X.dot(matrix.multiply(stable, transposed))
         return products

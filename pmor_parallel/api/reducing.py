@@ -1,4 +1,4 @@
-"""The package's functions. Each starts MPI only when it is called, and only if it needs it."""
+"""Loading, reducing and saving."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ if TYPE_CHECKING:
     from pmor_parallel.systems.lti import LTISystem
 
 
-def load(model: str | os.PathLike[str], *, comm: Any = None) -> LTISystem:
+def load(model: str | os.PathLike[str], *, dt: float | None = None, comm: Any = None) -> LTISystem:
     """Load a file, a folder, a manifest or `example:NAME[,key=value…]`.
 
+    `dt` overrides the time step that the files state, if any.
     Collective over `comm`, by default the world. Each rank keeps a range of rows.
     """
     from pmor_parallel.jobs.loading import load_system
 
-    return load_system(model, comm)
+    return load_system(model, comm, dt)
 
 
 def reduce(

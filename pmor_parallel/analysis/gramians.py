@@ -1,0 +1,112 @@
+"""Gramians and Bernoulli solutions in the user's own coordinates. Every call is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import ConvergenceError, InputError, UnstableModelError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.equations.bernoulli import bernoulli_factor
+from pmor_parallel.equations.factors import Gramians, refine_to_trusted
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.equations.horizon import horizon_gramian
+from pmor_parallel.equations.small import lyapunov_factor
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.orthogonal import compressed
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.discrete import Bilinear, with_same_gramians
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.scaling import equilibration
+
+Solution = tuple[Tall, Convergence]
+# A change between two projections cannot be measured more finely than this.
+_FINEST_HORIZON_GOAL = 1e-10
+
+
+def gramian_factor(
+    given: StateSpace,
+    dual: bool,
+    options: Options,
+    horizon: float | None = None,
+    frequency_domain: bool = False,
+) -> Solution:
+    """Of P, or with `dual` of Q, to the relative residual `options.rtol`."""
+    goal = options.rtol or 0.0
+    if horizon is not None:
+        with _equilibrated(given, dual, keep_discrete=True) as (system, units):
+            goal = max(goal, _FINEST_HORIZON_GOAL)
+            Z, record = horizon_gramian(system, dual, horizon, goal, SolveSettings.of(options))
+        return _checked(Z.scaled_rows(units), record)
+    with _equilibrated(given, dual) as (system, units):
+
+        def factor(gramians: Gramians) -> Solution:
+            _refuse_poles(gramians, given.dt, on_axis_only=frequency_domain)
+            refine_to_trusted(gramians.factors, goal)
+            modes, factors = gramians.splitting.unstable, gramians.factors
+            Z = modes.out_of_state(factors.left if dual else factors.right, dual)
+            if modes.count:
+                part = modes.part_of(system)
+                A, B = (part.A.T, part.C.T) if dual else (part.A, part.B)
+                mirrored = system.comm.on_root(lyapunov_factor, -A, B)
+                Z = Tall.join([Z, (modes.W if dual else modes.V) @ mirrored])
+            return compressed(Z, 1e-14).scaled_rows(units), factors.record
+
+        one_side = {"B": 0.0 * system.B} if dual else {"Ct": 0.0 * system.Ct}
+        splitting = replace(options, unstable="split")
+        return _checked(*with_gramians(replace(system, **one_side), splitting, RunLog(), factor))
+
+
+def bernoulli_solution(given: StateSpace, dual: bool, options: Options) -> Solution:
+    """The factor of the stabilizing solution, with a column for each unstable pole."""
+    if given.dt:
+        raise InputError("The Bernoulli equation is solved for continuous-time models only.")
+    with _equilibrated(given, not dual) as (system, units):
+
+        def factor(gramians: Gramians) -> Solution:
+            _refuse_poles(gramians, given.dt, on_axis_only=True)
+            refine_to_trusted(gramians.factors, 1.0)  # this is how ADI uncovers unstable poles
+            Y = bernoulli_factor(system, gramians.splitting.unstable, dual)
+            return Y.scaled_rows(units), gramians.factors.record
+
+        return _checked(
+            *with_gramians(system, replace(options, unstable="split"), RunLog(), factor)
+        )
+
+
+@contextmanager
+def _equilibrated(
+    given: StateSpace, dual: bool, keep_discrete: bool = False
+) -> Iterator[tuple[StateSpace, np.ndarray]]:
+    """The system to solve with, and the factors that take its states, or its dual's, back."""
+    with ExitStack() as resources:
+        if given.dt and not keep_discrete:
+            given = resources.enter_context(destroying(with_same_gramians(given)))
+        scaling = equilibration(given)
+        system = resources.enter_context(destroying(scaling.applied_to(given)))
+        yield system, scaling.left if dual else scaling.right
+
+
+def _refuse_poles(gramians: Gramians, dt: float | None, on_axis_only: bool) -> None:
+    found = gramians.splitting.axis if on_axis_only else gramians.splitting.both
+    if not found.count:
+        return
+    pole = found.poles[np.argmax(found.poles.real)]
+    pole = complex(Bilinear(dt, 1.0).pole(pole) if dt else pole)
+    place = f"{pole.real:+.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
+    advice = "" if on_axis_only else " Give a horizon, or ask for the frequency-domain Gramian."
+    raise UnstableModelError(
+        f"The model has a pole at {place}, which is not stable, so there is no solution.{advice}",
+        pole,
+    )
+
+
+def _checked(Z: Tall, record: Convergence) -> Solution:
+    if not record.converged:
+        raise ConvergenceError(record.complaint())
+    return Z, record

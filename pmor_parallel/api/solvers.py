@@ -1,0 +1,125 @@
+"""The matrix equations on their own, and what follows from them.
+
+Every function is collective over the system's communicator. `options` are those of `reduce` that
+concern the solvers: `solver`, `max_iterations`, `linear_solver`, `group_size`, `petsc_options`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.api.reducing import reduce
+from pmor_parallel.core.options import Declaration, Options, checked_value
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from pmor_parallel.analysis.factor import LowRankFactor
+    from pmor_parallel.systems.lti import LTISystem, StateSpace
+
+_POSITIVE = Declaration(float, "")
+# Energies and ranks read the small singular values of a factor, which are roots of the residual.
+_FULL_ACCURACY = 1e-26
+
+
+def gramian(
+    system: LTISystem,
+    *,
+    dual: bool = False,
+    horizon: float | None = None,
+    frequency_domain: bool = False,
+    rtol: float = 1e-12,
+    **options: Any,
+) -> LowRankFactor:
+    """The factor of P in A P Eᵀ + E P Aᵀ + B Bᵀ = 0; with `dual`, of Q in Aᵀ Q E + Eᵀ Q A + Cᵀ C = 0.
+
+    In discrete time the equations are A P Aᵀ − E P Eᵀ + B Bᵀ = 0 and its dual. An unstable model
+    raises `UnstableModelError`, unless a finite `horizon` or `frequency_domain` is given.
+    """
+    from pmor_parallel.analysis.factor import LowRankFactor
+    from pmor_parallel.analysis.gramians import gramian_factor
+
+    with _request(system, options, rtol) as (matrices, checked):
+        solution = gramian_factor(matrices, dual, checked, _horizon(horizon), frequency_domain)
+    return LowRankFactor(*solution)
+
+
+def bernoulli(system: LTISystem, *, dual: bool = False, **options: Any) -> LowRankFactor:
+    """The factor of the stabilizing X in Aᵀ X E + Eᵀ X A − Eᵀ X B Bᵀ X E = 0.
+
+    With `dual`, of Y in A Y Eᵀ + E Y Aᵀ − E Y Cᵀ C Y Eᵀ = 0. It has a column for each unstable pole.
+    """
+    from pmor_parallel.analysis.factor import LowRankFactor
+    from pmor_parallel.analysis.gramians import bernoulli_solution
+
+    with _request(system, options) as (matrices, checked):
+        return LowRankFactor(*bernoulli_solution(matrices, dual, checked))
+
+
+def hankel_singular_values(
+    system: LTISystem, count: int | None = None, **options: Any
+) -> np.ndarray:
+    """The largest `count`, or all that stand above rounding. Frequency-domain ones if unstable."""
+    with _request(system, options) as (matrices, _):
+        wanted = matrices.layout.n if count is None else count
+    result = reduce(system, "bt", order=wanted, **options)
+    if count is not None and (kept := len(result.details["kept_poles"])):
+        # Those poles took up part of the order, and with it of the accuracy.
+        result = reduce(system, "bt", order=count + kept, **options)
+    return result.hsv[:wanted]
+
+
+def energy_to_reach(
+    system: LTISystem, state: Any, *, horizon: float | None = None, **options: Any
+) -> float:
+    """The least ∫ ‖u‖² dt that takes the system from rest to the state; infinite if none does."""
+    from pmor_parallel.analysis import reachability
+
+    with _request(system, options, _FULL_ACCURACY) as (matrices, checked):
+        return reachability.energy_to_reach(matrices, state, checked, _horizon(horizon))
+
+
+def energy_to_observe(
+    system: LTISystem, state: Any, *, horizon: float | None = None, **options: Any
+) -> float:
+    """The ∫ ‖y‖² dt that the system gives off when it is released from the state."""
+    from pmor_parallel.analysis import reachability
+
+    with _request(system, options, 1e-16) as (matrices, checked):
+        return reachability.energy_to_observe(matrices, state, checked, _horizon(horizon))
+
+
+def reachable_dimension(system: LTISystem, *, rtol: float = 1e-10, **options: Any) -> int:
+    """How many directions take at most 1/rtol² times the energy of the easiest one to reach."""
+    return _dimension(system, False, rtol, options)
+
+
+def observable_dimension(system: LTISystem, *, rtol: float = 1e-10, **options: Any) -> int:
+    """How many directions give off at least rtol² times the energy of the most visible one."""
+    return _dimension(system, True, rtol, options)
+
+
+def _dimension(system: LTISystem, dual: bool, rtol: float, options: dict[str, Any]) -> int:
+    from pmor_parallel.analysis.reachability import dimension
+
+    rtol = checked_value("rtol", _POSITIVE, rtol)
+    with _request(system, options, max(1e-4 * rtol**2, _FULL_ACCURACY)) as (matrices, checked):
+        return dimension(matrices, dual, checked, rtol)
+
+
+def _horizon(horizon: float | None) -> float | None:
+    return None if horizon is None else checked_value("horizon", _POSITIVE, horizon)
+
+
+@contextmanager
+def _request(
+    system: LTISystem, options: dict[str, Any], rtol: float | None = None
+) -> Iterator[tuple[StateSpace, Options]]:
+    from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
+    from pmor_parallel.systems.lti import matrices_of
+
+    checked = Options.for_solvers(options, rtol)
+    with petsc_options(parse_petsc_options(checked.petsc_options)):
+        yield matrices_of(system), checked

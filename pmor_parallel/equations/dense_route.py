@@ -1,0 +1,96 @@
+"""The Gramians of any model with regular E, by the sign function. Every call is collective."""
+
+from __future__ import annotations
+
+import math
+
+from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.progress import Monitor
+from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.sign import AxisPoleError, SignIteration
+from pmor_parallel.equations.sign.iterate import Iterate
+from pmor_parallel.linalg import memory, scalapack
+from pmor_parallel.linalg.cyclic import CyclicMatrix, Grid
+from pmor_parallel.linalg.dense import own_rows_of
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.splitting import Splitting, split
+
+#: Without ScaLAPACK the iteration runs on one rank, and so only up to this size.
+LARGEST_WITHOUT_SCALAPACK = 5000
+# Lines Re s = −α ‖A‖, right of which to look for the poles that are not stable.
+_LINES = (1.3e-5, 2.9e-4, 7e-3)
+_GIB = 2**30
+
+
+def why_sign_does_not_fit(system: StateSpace) -> str | None:
+    n, ranks = system.layout.n, system.comm.size
+    if ranks > 1 and not scalapack.is_available():
+        if n > LARGEST_WITHOUT_SCALAPACK:
+            return (
+                f"This PETSc has no ScaLAPACK, so {ranks} ranks cannot share the sign function. "
+                "Configure it with --download-scalapack, use one rank, or use --solver adi."
+            )
+        ranks = 1
+    needed = 8 * n**2 * (3 if system.E.is_diagonal else 6)
+    available = max(memory.available_bytes(system.comm), 1.0)
+    if needed / ranks <= available:
+        return None
+    return (
+        f"The sign function needs {needed / _GIB:.1f} GiB in all for n = {n}, but each of the "
+        f"{ranks} ranks has {available / _GIB:.1f} GiB. It takes {math.ceil(needed / available)} "
+        "ranks with that much each, on more nodes; for a sparse model, use --solver adi."
+    )
+
+
+def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -> Gramians:
+    if reason := why_sign_does_not_fit(system):
+        raise InputError(reason)
+    with destroying(Grid(system.layout)) as grid:
+        route = _Route(system, grid, monitor, max_steps)
+        try:
+            return route.gramians(Splitting.none(system), trust_condition=False)
+        except AxisPoleError:
+            pass  # leaving the handler frees the iterate that the traceback holds
+        return route.gramians(route.splitting_beside_axis(), trust_condition=True)
+
+
+class _Route:
+    def __init__(
+        self, system: StateSpace, grid: Grid, monitor: Monitor, max_steps: int | None
+    ) -> None:
+        self._system, self._grid, self._monitor, self._max_steps = system, grid, monitor, max_steps
+        self._scale = system.rate_scale()
+
+    def gramians(self, known: Splitting, trust_condition: bool) -> Gramians:
+        """With the known poles moved to the left, and out of reach of B and C."""
+        system, modes = self._system, known.both
+        A = CyclicMatrix.from_rows(self._grid, own_rows_of(system.A))
+        if modes.count:
+            rate = 1e-2 * self._scale
+            A.add_outer(-1.0 * (modes.EV @ modes.block + rate * modes.EV), modes.EtW)
+        rest = modes.removed_from(system)
+        sign = self._sign(A, rest.B, rest.Ct, trust_condition)
+        if sign.unstable_count:
+            V, W = sign.unstable_subspaces()
+            known = split(system, Tall.join([modes.V, V]), Tall.join([modes.W, W]))
+        return Gramians.of(system, sign, known, sign.steady_state)
+
+    def splitting_beside_axis(self) -> Splitting:
+        system, nothing = self._system, Tall.zeros(self._system.layout, 0)
+        for line in _LINES:
+            A = CyclicMatrix.from_rows(self._grid, own_rows_of(system.A))
+            A.add(CyclicMatrix.from_rows(self._grid, own_rows_of(system.E)), line * self._scale)
+            try:
+                sign = self._sign(A, nothing, nothing, trust_condition=line == _LINES[-1])
+            except AxisPoleError:
+                continue
+            return split(system, *sign.unstable_subspaces())
+        raise NumericalError("The poles on the imaginary axis could not be split from the rest.")
+
+    def _sign(self, A: CyclicMatrix, B: Tall, Ct: Tall, trust_condition: bool) -> SignIteration:
+        iterate = Iterate(A, self._system.E, self._system.is_symmetric)
+        return SignIteration(
+            iterate, B, Ct, self._monitor, self._max_steps, trust_condition=trust_condition
+        )

@@ -1,0 +1,73 @@
+"""Choosing between the sign function and ADI, and changing over when ADI stalls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from pmor_parallel.core.errors import NumericalError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.equations.dense_route import sign_gramians, why_sign_does_not_fit
+from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.sparse_route import with_adi_gramians
+from pmor_parallel.linalg.dense import DenseMatrix
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import refuse_empty_mass_rows
+
+T = TypeVar("T")
+# Up to this size the sign function takes a moment, and its bound is guaranteed.
+_SMALL = 600
+# Up to this size it takes minutes at most, so ADI gets only `_TRIAL_STEPS` to do better.
+_MODERATE, _TRIAL_STEPS = 5000, 150
+
+
+def with_gramians(
+    system: StateSpace, options: Options, log: RunLog, use: Callable[[Gramians], T]
+) -> T:
+    """What `use` makes of the Gramians of an equilibrated continuous system. Collective.
+
+    `use` refines them as far as it needs, and may be called more than once.
+    """
+    refuse_empty_mass_rows(system.E)
+    solver, reason = _first_choice(system, options)
+    reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
+    if solver == "adi":
+        is_free = options.solver == "auto" and options.max_iterations is None
+        if not is_free or why_sign_does_not_fit(system):
+            return with_adi_gramians(system, options, log, use)
+
+        def use_or_give_up(gramians: Gramians) -> T:
+            value, record = use(gramians), gramians.factors.record
+            if not record.converged:
+                raise NumericalError(f"ADI did not converge: {record.reason}.")
+            return value
+
+        trial = replace(
+            options, max_iterations=_TRIAL_STEPS if system.layout.n <= _MODERATE else None
+        )
+        earlier = list(log.warnings)
+        try:
+            return with_adi_gramians(system, trial, log, use_or_give_up)
+        except NumericalError as error:
+            log.warnings[:] = earlier
+            reasons.append(f"sign: the model fits in memory. {error}")
+    with log.phase("gramians"):
+        gramians = sign_gramians(system, log.monitor, options.max_iterations)
+    return use(gramians)
+
+
+def _first_choice(system: StateSpace, options: Options) -> tuple[str, str]:
+    n = system.layout.n
+    if options.solver != "auto":
+        return options.solver, "asked for"
+    if options.linear_solver != "auto" or options.group_size is not None:
+        return "adi", "the sparse solver's options were set"
+    if isinstance(system.A, DenseMatrix) or isinstance(system.E, DenseMatrix):
+        return "sign", "the model is dense"
+    if n <= _SMALL:
+        return "sign", f"the model has at most {_SMALL} states"
+    if system.B.width + system.Ct.width > n / 10 and not why_sign_does_not_fit(system):
+        return "sign", "with so many inputs and outputs, the Gramians are not of low rank"
+    return "adi", "the model is large and sparse"

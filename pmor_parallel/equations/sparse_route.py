@@ -1,0 +1,121 @@
+"""The Gramians of a large sparse model by ADI, with the poles that are not stable set aside."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from pmor_parallel.core.errors import (
+    InputError,
+    NumericalError,
+    SingularMatrixError,
+    UnstableModelError,
+)
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.equations.adi import AdiIteration
+from pmor_parallel.equations.bernoulli import NotStabilizableError, stabilized
+from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.discrete import DISCRETE_HINT, looks_discrete
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import mass_is_definite
+from pmor_parallel.systems.modes import deflated
+from pmor_parallel.systems.unstable import MOST_POLES, PoleSearch, is_diagonally_stable
+
+T = TypeVar("T")
+# A pole this much slower than the fastest may be a zero that was rounded.
+_NEARLY_ZERO = 1e-13
+
+
+def with_adi_gramians(
+    system: StateSpace, options: Options, log: RunLog, use: Callable[[Gramians], T]
+) -> T:
+    """What `use` makes of the Gramians, which it refines as far as it needs. Collective.
+
+    ADI itself uncovers unstable poles as it goes. Each time, they are set aside, and `use` is
+    called again.
+    """
+    settings = SolveSettings.of(options)
+    with log.phase("analysis"):
+        pencil = SparsePencil(system.A, system.E, settings)
+    with destroying(pencil):
+        route = _Route(system, pencil, options, log)
+        while True:
+            try:
+                with log.phase("analysis"):
+                    gramians = route.start()
+                value = use(gramians)
+                break
+            except (UnstableModelError, SingularMatrixError) as error:
+                with log.phase("unstable poles"):
+                    route.look_into(error)
+            except NumericalError:
+                mass_is_definite(system.E, settings)  # names a singular E, if that is the cause
+                raise
+        if not gramians.factors.record.converged:
+            mass_is_definite(system.E, settings)
+        log.details["linear_solver"] = pencil.record()
+    return value
+
+
+class _Route:
+    def __init__(self, system: StateSpace, pencil: SparsePencil, options: Options, log: RunLog):
+        self._system, self._pencil, self._options, self._log = system, pencil, options, log
+        self._settings = SolveSettings.of(options)
+        self._search = PoleSearch(system, pencil, self._refuse_if_discrete)
+        self._has_searched = False
+
+    def start(self) -> Gramians:
+        """Begin ADI, after the checks that find unstable poles which B and C hardly reach."""
+        system, search = self._system, self._search
+        gramians, adi = self._begin()
+        if self._has_searched:
+            return gramians
+        if adi.slowest_rate < _NEARLY_ZERO * search.scale:
+            self._first_search(search.beside_zero)
+        elif self._pencil.definiteness() != -1 and not is_diagonally_stable(system):
+            self._first_search(0.0)
+        return self._begin()[0] if search.found.count else gramians
+
+    def look_into(self, error: NumericalError) -> None:
+        """Find the poles behind an error, or raise it if there are none."""
+        search, before = self._search, self._search.found.count
+        if not self._has_searched:
+            self._first_search(search.beside_zero)
+        pole = getattr(error, "pole", None)
+        if pole and search.found.count == before:
+            search.near(pole + 1e-3 * abs(pole))
+        if search.found.count == before:
+            raise error
+
+    def _first_search(self, point: float) -> None:
+        system, self._has_searched = self._system, True
+        if system.is_symmetric and mass_is_definite(system.E, self._settings):
+            self._search.along_real_axis()
+        else:
+            self._search.near(point)
+
+    def _refuse_if_discrete(self) -> None:
+        if self._system.layout.n > MOST_POLES and looks_discrete(self._system, self._settings):
+            raise InputError(DISCRETE_HINT)
+
+    def _begin(self) -> tuple[Gramians, AdiIteration]:
+        system, found, rate = self._system, self._search.found, 1e-2 * self._search.scale
+        pencil, driven = deflated(self._pencil, found.both, rate), found.both.removed_from(system)
+        has_steady_state = not found.axis.count
+        if found.unstable.count and self._options.unstable == "balance":
+            # Where no feedback can stabilize a pole, leaving it out gives the same stable part.
+            with suppress(NotStabilizableError):
+                off_axis = found.axis.removed_from(system)
+                base = deflated(self._pencil, found.axis, rate)
+                pencil, driven = stabilized(base, off_axis, found.unstable), off_axis
+                has_steady_state = False
+        origin = self._search.beside_zero if found.axis.count else 0.0
+        adi = AdiIteration(
+            pencil, driven.B, driven.Ct, self._log.monitor, self._options.max_iterations, origin
+        )
+        return Gramians.of(system, adi, found, adi.steady_state if has_steady_state else None), adi

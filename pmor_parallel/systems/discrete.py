@@ -1,0 +1,85 @@
+"""Discrete time, through the map s = (z − 1)/(z + 1) of the unit disc onto the left half plane.
+
+It keeps sparsity, Gramians, Hankel singular values and the peak gain, and turns a Stein equation
+into a Lyapunov equation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.dense import combined
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.norms import spectral_radius
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import MassSolver
+
+DISCRETE_HINT = (
+    "The model looks discrete-time: it is unstable as a continuous one, but its poles lie in the "
+    "unit disc. If it is, give its time step with --dt; if not, say --dt 0."
+)
+_ROOT_2 = float(np.sqrt(2))
+
+
+def with_same_gramians(system: StateSpace, sign: float = 1.0) -> StateSpace:
+    """(A − E, A + E, √2 B, √2 C), whose Lyapunov equations are the system's Stein equations.
+
+    Collective; the caller destroys it. A sign of −1 takes −A for A.
+    """
+    A, E = combined(system.A, system.E, -sign), combined(system.A, system.E, sign)
+    return StateSpace(A, E, _ROOT_2 * system.B, _ROOT_2 * system.Ct, system.D, 0.0)
+
+
+@dataclass(frozen=True)
+class Bilinear:
+    """The map between a discrete model and a continuous one with the same values.
+
+    With a sign of −1 it sends z = 1 to infinity, in place of z = −1.
+    """
+
+    dt: float
+    sign: float
+
+    def frequency(self, omega: float) -> float:
+        angle = min(omega * self.dt, np.pi)
+        angle = angle if self.sign > 0 else np.pi - angle
+        return float(np.tan(angle / 2)) if angle < np.pi else np.inf
+
+    def pole(self, s: np.ndarray) -> np.ndarray:
+        return self.sign * (1 + s) / (1 - s)
+
+    def discrete(self, model: ReducedModel) -> ReducedModel:
+        """Of a continuous model with E = I. A balanced realization stays balanced."""
+        inverse = np.linalg.inv(np.eye(model.order) - model.A)
+        A, B = inverse + inverse @ model.A, _ROOT_2 * inverse @ model.B
+        C, D = _ROOT_2 * model.C @ inverse, model.D + model.C @ inverse @ model.B
+        return ReducedModel(self.sign * A, self.sign * B, C, D, dt=self.dt)
+
+
+def continuous_twin(system: StateSpace, settings: SolveSettings) -> tuple[StateSpace, Bilinear]:
+    """Of an equilibrated discrete system. Collective; the caller destroys it."""
+    for sign in (1.0, -1.0):
+        twin = with_same_gramians(system, sign)
+        try:
+            with destroying(MassSolver(twin.E, settings)) as mass:
+                seen = mass.solve(system.Ct, transposed=True)
+        except SingularMatrixError:
+            twin.destroy()
+            continue
+        Ct = sign * _ROOT_2 * system.E.multiply(seen, True)
+        return replace(twin, Ct=Ct, D=system.D - seen.dot(system.B)), Bilinear(system.dt or 0, sign)
+    raise InputError("The model has poles at both z = 1 and z = −1, and only one can be kept.")
+
+
+def looks_discrete(system: StateSpace, settings: SolveSettings) -> bool:
+    """Whether a model of unstated kind has its poles just inside the unit circle. Collective."""
+    if system.dt is not None:
+        return False
+    with destroying(MassSolver(system.E, settings)) as mass:
+        radius = spectral_radius(lambda X: mass.solve(system.A.multiply(X)), system.layout)
+    return 0.3 < radius < 1.03
