@@ -2,10 +2,15 @@
 
 import argparse
 
-from bench import sparse
+from bench import dense, sparse
 from bench.measure import Bench
 
-SUITES = {"sparse": sparse.speed, "sparse-memory": sparse.memory}
+SUITES = {
+    "sparse": sparse.speed,
+    "sparse-memory": sparse.memory,
+    "dense": dense.against_slicot,
+    "dense-scaling": dense.scaling,
+}
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)
 parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; or all")

@@ -20,6 +20,7 @@ import scipy.io
 import pmor_parallel as pmor
 from pmor_parallel.core.rows import RowSource, Transposed
 from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from pmor_parallel.jobs.mpiexec import launch_environment, mpiexec_command
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 MODELS = Path(os.environ.get("PMOR_MODELS", CHECKOUT.parent / "shared" / "models"))
@@ -78,8 +79,15 @@ class Bench:
             for same in zip(*runs, strict=True)
         ]
 
+    def on_ranks(self, ranks: int, script: str, *arguments: object) -> Any:
+        """What a script of this folder prints as JSON under mpiexec."""
+        program = [sys.executable, CHECKOUT / "bench" / script, *arguments]
+        environment = {**launch_environment(ranks), **_ONE_THREAD}
+        command = [*mpiexec_command(ranks), *map(str, program)]
+        return json.loads(subprocess.check_output(command, env=environment))
+
     def idle_memory(self, ranks: int) -> float:
-        return self.ours("example:heat2d,grid=4", ranks=ranks).memory
+        return self.ours("example:heat2d,grid=4", "--solver", "adi", ranks=ranks).memory
 
     def peer(self, task: str, model: str, order: int) -> PeerRun:
         """One task of `peer.py` in the peers' own venv, from start to exit."""
@@ -97,7 +105,7 @@ class Bench:
         if not model.startswith(PREFIX):
             return located(model)
         path = self.scratch / "model.mat"
-        scipy.io.savemat(path, {name: _whole(M) for name, M in example_matrices(model).items()})
+        scipy.io.savemat(path, {name: whole(M) for name, M in example_matrices(model).items()})
         return str(path)
 
 
@@ -124,9 +132,9 @@ def print_header(title: str, *cells: str) -> None:
     print("|" + "---|" * len(cells))
 
 
-def _whole(matrix: Any) -> Any:
+def whole(matrix: Any) -> Any:
     if isinstance(matrix, Transposed):
-        return _whole(matrix.source).T
+        return whole(matrix.source).T
     return matrix.rows(0, matrix.shape[0]) if isinstance(matrix, RowSource) else matrix
 
 

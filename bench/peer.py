@@ -25,7 +25,14 @@ def pymor_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     return {"hsv": model.hsv()}
 
 
-TASKS = {"pymor-bt": pymor_bt}
+def slicot_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
+    from slycot import ab09ad
+
+    A, B, C = (stored[name] for name in "ABC")
+    return {"hsv": ab09ad("C", "B", "N", *B.shape, len(C), A, B, C, nr=order)[-1]}
+
+
+TASKS = {"pymor-bt": pymor_bt, "slicot-bt": slicot_bt}
 
 if __name__ == "__main__":
     task, model_file, order, out = sys.argv[1:]

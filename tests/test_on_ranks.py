@@ -7,6 +7,8 @@ import pytest
 from tests.launch_support import CHECKOUT, output_of, run_ranks
 
 FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.py"))
+# Ranks that spin while they wait would starve the tests that run beside them.
+PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
@@ -14,8 +16,13 @@ FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.
 def test_on_ranks(file, ranks):
     pytest_options = ["-x", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
     command = [sys.executable, "-m", "pytest", *pytest_options, f"tests/spmd/{file}"]
-    # Ranks that spin while they wait would starve the tests that run beside them.
-    patient = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
-    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=600, **patient))
+    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=600, **PATIENT))
     if " passed" not in output:
         pytest.skip(output.splitlines()[-2])
+
+
+def test_the_sign_function_on_a_square_grid():
+    selection = "block_cyclic or each_form or published"
+    command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-k", selection]
+    done = run_ranks(4, *command, "tests/spmd/test_sign.py", cwd=CHECKOUT, timeout=600, **PATIENT)
+    assert " passed" in output_of(done)

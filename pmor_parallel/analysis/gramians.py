@@ -22,6 +22,7 @@ from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.discrete import Bilinear, with_same_gramians
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.modes import Modes
 from pmor_parallel.systems.scaling import equilibration
 
 Solution = tuple[Tall, Convergence]
@@ -44,22 +45,18 @@ def gramian_factor(
             Z, record = horizon_gramian(system, dual, horizon, goal, SolveSettings.of(options))
         return _checked(Z.scaled_rows(units), record)
     with _equilibrated(given, dual) as (system, units):
-
-        def factor(gramians: Gramians) -> Solution:
-            _refuse_poles(gramians, given.dt, on_axis_only=frequency_domain)
-            refine_to_trusted(gramians.factors, goal)
-            modes, factors = gramians.splitting.unstable, gramians.factors
-            Z = modes.out_of_state(factors.left if dual else factors.right, dual)
-            if modes.count:
-                part = modes.part_of(system)
-                A, B = (part.A.T, part.C.T) if dual else (part.A, part.B)
-                mirrored = system.comm.on_root(lyapunov_factor, -A, B)
-                Z = Tall.join([Z, (modes.W if dual else modes.V) @ mirrored])
-            return compressed(Z, 1e-14).scaled_rows(units), factors.record
-
-        one_side = {"B": 0.0 * system.B} if dual else {"Ct": 0.0 * system.Ct}
-        splitting = replace(options, unstable="split")
-        return _checked(*with_gramians(replace(system, **one_side), splitting, RunLog(), factor))
+        one_side = (
+            replace(system, B=0.0 * system.B) if dual else replace(system, Ct=0.0 * system.Ct)
+        )
+        gramians = _solved(one_side, options, goal, given.dt, takes_unstable=frequency_domain)
+        modes, factors = gramians.splitting.unstable, gramians.factors
+        Z = modes.out_of_state(factors.left if dual else factors.right, dual)
+        if modes.count:
+            part = modes.part_of(system)
+            A, B = (part.A.T, part.C.T) if dual else (part.A, part.B)
+            mirrored = system.comm.on_root(lyapunov_factor, -A, B)
+            Z = Tall.join([Z, (modes.W if dual else modes.V) @ mirrored])
+        return _checked(compressed(Z, 1e-14).scaled_rows(units), factors.record)
 
 
 def bernoulli_solution(given: StateSpace, dual: bool, options: Options) -> Solution:
@@ -67,16 +64,36 @@ def bernoulli_solution(given: StateSpace, dual: bool, options: Options) -> Solut
     if given.dt:
         raise InputError("The Bernoulli equation is solved for continuous-time models only.")
     with _equilibrated(given, not dual) as (system, units):
+        # ADI has to run, because that is how it uncovers unstable poles.
+        gramians = _solved(system, options, 1.0, given.dt, takes_unstable=True)
+        Y = bernoulli_factor(system, gramians.splitting.unstable, dual)
+        return _checked(Y.scaled_rows(units), gramians.factors.record)
 
-        def factor(gramians: Gramians) -> Solution:
-            _refuse_poles(gramians, given.dt, on_axis_only=True)
-            refine_to_trusted(gramians.factors, 1.0)  # this is how ADI uncovers unstable poles
-            Y = bernoulli_factor(system, gramians.splitting.unstable, dual)
-            return Y.scaled_rows(units), gramians.factors.record
 
-        return _checked(
-            *with_gramians(system, replace(options, unstable="split"), RunLog(), factor)
-        )
+def _solved(
+    system: StateSpace, options: Options, goal: float, dt: float | None, takes_unstable: bool
+) -> Gramians:
+    """The stable part's Gramians; an error for a pole that the equation cannot have."""
+
+    def obstacles(gramians: Gramians) -> Modes:
+        return gramians.splitting.axis if takes_unstable else gramians.splitting.both
+
+    def refine(gramians: Gramians) -> Gramians:
+        if not obstacles(gramians).count:
+            refine_to_trusted(gramians.factors, goal)
+        return gramians
+
+    gramians = with_gramians(system, replace(options, unstable="split"), RunLog(), refine)
+    if not len(poles := obstacles(gramians).poles):
+        return gramians
+    pole = poles[np.argmax(poles.real)]
+    pole = complex(Bilinear(dt, 1.0).pole(pole) if dt else pole)
+    place = f"{pole.real:+.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
+    advice = "" if takes_unstable else " Give a horizon, or ask for the frequency-domain Gramian."
+    raise UnstableModelError(
+        f"The model has a pole at {place}, which is not stable, so there is no solution.{advice}",
+        pole,
+    )
 
 
 @contextmanager
@@ -90,20 +107,6 @@ def _equilibrated(
         scaling = equilibration(given)
         system = resources.enter_context(destroying(scaling.applied_to(given)))
         yield system, scaling.left if dual else scaling.right
-
-
-def _refuse_poles(gramians: Gramians, dt: float | None, on_axis_only: bool) -> None:
-    found = gramians.splitting.axis if on_axis_only else gramians.splitting.both
-    if not found.count:
-        return
-    pole = found.poles[np.argmax(found.poles.real)]
-    pole = complex(Bilinear(dt, 1.0).pole(pole) if dt else pole)
-    place = f"{pole.real:+.6g}" + (f" ± {abs(pole.imag):.6g}i" if pole.imag else "")
-    advice = "" if on_axis_only else " Give a horizon, or ask for the frequency-domain Gramian."
-    raise UnstableModelError(
-        f"The model has a pole at {place}, which is not stable, so there is no solution.{advice}",
-        pole,
-    )
 
 
 def _checked(Z: Tall, record: Convergence) -> Solution:

@@ -33,8 +33,9 @@ def gramian(
     rtol: float = 1e-12,
     **options: Any,
 ) -> LowRankFactor:
-    """The factor of P in A P Eᵀ + E P Aᵀ + B Bᵀ = 0; with `dual`, of Q in Aᵀ Q E + Eᵀ Q A + Cᵀ C = 0.
+    """The factor of P in A P Eᵀ + E P Aᵀ + B Bᵀ = 0.
 
+    With `dual`, of Q in Aᵀ Q E + Eᵀ Q A + Cᵀ C = 0.
     In discrete time the equations are A P Aᵀ − E P Eᵀ + B Bᵀ = 0 and its dual. An unstable model
     raises `UnstableModelError`, unless a finite `horizon` or `frequency_domain` is given.
     """
@@ -49,7 +50,8 @@ def gramian(
 def bernoulli(system: LTISystem, *, dual: bool = False, **options: Any) -> LowRankFactor:
     """The factor of the stabilizing X in Aᵀ X E + Eᵀ X A − Eᵀ X B Bᵀ X E = 0.
 
-    With `dual`, of Y in A Y Eᵀ + E Y Aᵀ − E Y Cᵀ C Y Eᵀ = 0. It has a column for each unstable pole.
+    With `dual`, of Y in A Y Eᵀ + E Y Aᵀ − E Y Cᵀ C Y Eᵀ = 0. Its rank is the number
+    of unstable poles.
     """
     from pmor_parallel.analysis.factor import LowRankFactor
     from pmor_parallel.analysis.gramians import bernoulli_solution
@@ -65,7 +67,7 @@ def hankel_singular_values(
     with _request(system, options) as (matrices, _):
         wanted = matrices.layout.n if count is None else count
     result = reduce(system, "bt", order=wanted, **options)
-    if count is not None and (kept := len(result.details["kept_poles"])):
+    if count is not None and result.solver == "adi" and (kept := len(result.details["kept_poles"])):
         # Those poles took up part of the order, and with it of the accuracy.
         result = reduce(system, "bt", order=count + kept, **options)
     return result.hsv[:wanted]

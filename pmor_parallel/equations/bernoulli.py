@@ -2,7 +2,8 @@
 
 The stabilizing solution of Aᵀ X E + Eᵀ X A − Eᵀ X B Bᵀ X E = 0 is W P⁻¹ Wᵀ, where W spans the left
 subspace of those poles and Λ P + P Λᵀ = (Wᵀ B)(Wᵀ B)ᵀ. Its rank is their number, and the feedback
-−B Bᵀ X E mirrors them in the axis. Barrachina, Benner and Quintana-Ortí, Numer. Algorithms 46 (2007).
+−B Bᵀ X E mirrors them in the axis.
+Barrachina, Benner and Quintana-Ortí, Numer. Algorithms 46 (2007).
 """
 
 from __future__ import annotations

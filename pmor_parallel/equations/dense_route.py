@@ -50,10 +50,10 @@ def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -
     with destroying(Grid(system.layout)) as grid:
         route = _Route(system, grid, monitor, max_steps)
         try:
-            return route.gramians(Splitting.none(system), trust_condition=False)
+            return route.gramians(Splitting.none(system), axis_is_clear=False)
         except AxisPoleError:
             pass  # leaving the handler frees the iterate that the traceback holds
-        return route.gramians(route.splitting_beside_axis(), trust_condition=True)
+        return route.gramians(route.splitting_beside_axis(), axis_is_clear=True)
 
 
 class _Route:
@@ -63,7 +63,7 @@ class _Route:
         self._system, self._grid, self._monitor, self._max_steps = system, grid, monitor, max_steps
         self._scale = system.rate_scale()
 
-    def gramians(self, known: Splitting, trust_condition: bool) -> Gramians:
+    def gramians(self, known: Splitting, axis_is_clear: bool) -> Gramians:
         """With the known poles moved to the left, and out of reach of B and C."""
         system, modes = self._system, known.both
         A = CyclicMatrix.from_rows(self._grid, own_rows_of(system.A))
@@ -71,7 +71,7 @@ class _Route:
             rate = 1e-2 * self._scale
             A.add_outer(-1.0 * (modes.EV @ modes.block + rate * modes.EV), modes.EtW)
         rest = modes.removed_from(system)
-        sign = self._sign(A, rest.B, rest.Ct, trust_condition)
+        sign = self._sign(A, rest.B, rest.Ct, axis_is_clear)
         if sign.unstable_count:
             V, W = sign.unstable_subspaces()
             known = split(system, Tall.join([modes.V, V]), Tall.join([modes.W, W]))
@@ -83,14 +83,15 @@ class _Route:
             A = CyclicMatrix.from_rows(self._grid, own_rows_of(system.A))
             A.add(CyclicMatrix.from_rows(self._grid, own_rows_of(system.E)), line * self._scale)
             try:
-                sign = self._sign(A, nothing, nothing, trust_condition=line == _LINES[-1])
+                sign = self._sign(A, nothing, nothing, axis_is_clear=line == _LINES[-1])
             except AxisPoleError:
                 continue
-            return split(system, *sign.unstable_subspaces())
+            if sign.record.converged:
+                return split(system, *sign.unstable_subspaces())
         raise NumericalError("The poles on the imaginary axis could not be split from the rest.")
 
-    def _sign(self, A: CyclicMatrix, B: Tall, Ct: Tall, trust_condition: bool) -> SignIteration:
+    def _sign(self, A: CyclicMatrix, B: Tall, Ct: Tall, axis_is_clear: bool) -> SignIteration:
         iterate = Iterate(A, self._system.E, self._system.is_symmetric)
         return SignIteration(
-            iterate, B, Ct, self._monitor, self._max_steps, trust_condition=trust_condition
+            iterate, B, Ct, self._monitor, self._max_steps, axis_is_clear=axis_is_clear
         )

@@ -15,6 +15,7 @@ from pmor_parallel.linalg.layout import Delivery, Layout, move_blocks
 from pmor_parallel.linalg.tall import Tall
 
 _BLOCK = 128
+_COLUMNS_FOR_ONE_ROW = 1000
 # Columns that change their distribution at a time, which bounds the buffers.
 _COLUMNS_AT_A_TIME = 512
 
@@ -28,8 +29,9 @@ class Grid:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.comm = layout, layout.comm
         ranks = self.comm.size if scalapack.is_available() else 1
-        # Wider than tall, so that pivoting stays within few ranks.
+        # One row while each rank gets enough columns: then pivoting needs no messages.
         height = max(k for k in range(1, math.isqrt(ranks) + 1) if ranks % k == 0)
+        height = 1 if layout.n >= _COLUMNS_FOR_ONE_ROW * ranks else height
         self.shape = (height, ranks // height)
         self.block = max(1, min(_BLOCK, layout.n // (2 * self.shape[1])))
         self.context = scalapack.open_grid(self.comm, self.shape) if ranks > 1 else None

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pmor_parallel.core.errors import SingularMatrixError
-from pmor_parallel.linalg import scalapack
+from pmor_parallel.linalg import gauss_jordan, scalapack
 from pmor_parallel.linalg.cyclic import CyclicMatrix
 from pmor_parallel.linalg.tall import Tall
 
@@ -45,13 +45,12 @@ class LU:
     def solve_tall(self, X: Tall, transposed: bool = False) -> Tall:
         return _through_grid(self._matrix, X, lambda given: self.solve(given, transposed))
 
-    def into_inverse(self) -> CyclicMatrix:
+    def _invert(self) -> None:
         matrix, n = self._matrix, self._matrix.width
         if _is_shared(matrix):
             _with_workspace("pdgetri", n, *matrix.arguments, self._pivots, integers=True)
         elif matrix.local.size:
             lapack.dgetri(matrix.local, self._pivots, lwork=n * _LAPACK_BLOCK, overwrite_lu=True)
-        return matrix
 
 
 class Cholesky:
@@ -83,21 +82,33 @@ class Cholesky:
     def solve_tall(self, X: Tall, transposed: bool = False) -> Tall:
         return _through_grid(self._matrix, X, lambda given: self.solve(given, transposed))
 
-    def into_inverse(self) -> CyclicMatrix:
-        """The inverse of L Lᵀ."""
-        matrix, n = self._matrix, self._matrix.width
-        if _is_shared(matrix):
-            _with_status("pdpotri", "L", n, *matrix.arguments)
-        elif matrix.local.size:
-            lapack.dpotri(matrix.local, lower=True, overwrite_c=True)
-        matrix.keep_lower(0.5)
-        if _is_shared(matrix):
-            scalapack.call("pdtran", n, n, 1.0, *matrix.copy().arguments, 1.0, *matrix.arguments)
-        else:
-            for start in range(0, len(matrix.rows), _LAPACK_BLOCK):
-                stop = start + _LAPACK_BLOCK
-                matrix.local[start:stop, start:] += matrix.local[start:, start:stop].T
+
+def invert(matrix: CyclicMatrix) -> CyclicMatrix:
+    if _is_one_row(matrix):
+        gauss_jordan.invert(matrix)
+    else:
+        LU(matrix)._invert()
+    return matrix
+
+
+def invert_definite(matrix: CyclicMatrix) -> CyclicMatrix:
+    """Of a positive definite matrix, with half the work."""
+    n = matrix.width
+    if _is_one_row(matrix):
+        gauss_jordan.invert_definite(matrix)
         return matrix
+    Cholesky(matrix)
+    if _is_shared(matrix):
+        _with_status("pdpotri", "L", n, *matrix.arguments)
+        matrix.keep_lower(0.5)
+        scalapack.call("pdtran", n, n, 1.0, *matrix.copy().arguments, 1.0, *matrix.arguments)
+    elif matrix.local.size:
+        lapack.dpotri(matrix.local, lower=True, overwrite_c=True)
+        matrix.keep_lower(0.5)
+        for start in range(0, len(matrix.rows), _LAPACK_BLOCK):
+            stop = start + _LAPACK_BLOCK
+            matrix.local[start:stop, start:] += matrix.local[start:, start:stop].T
+    return matrix
 
 
 def add_product(C: CyclicMatrix, weight: float, A: CyclicMatrix, B: CyclicMatrix) -> None:
@@ -124,6 +135,10 @@ def square_factor(wide: CyclicMatrix) -> Tall:
 
 def _is_shared(matrix: CyclicMatrix) -> bool:
     return matrix.grid.context is not None
+
+
+def _is_one_row(matrix: CyclicMatrix) -> bool:
+    return _is_shared(matrix) and matrix.grid.shape[0] == 1
 
 
 def _through_grid(

@@ -185,6 +185,10 @@ class DirectSolver:
         defaults = dict(_DEFAULTS.get(self.name, {}))
         if self.name == "mumps":
             defaults["mat_mumps_icntl_7"] = self._mumps_ordering()
+        if self.name == "mumps" and self.structure == "definite":
+            # No pivot is delayed, so little spare room is needed. Among few ranks the root front
+            # is better kept from ScaLAPACK, which stores both of its triangles.
+            defaults |= {"mat_mumps_icntl_14": 5, "mat_mumps_icntl_13": int(self.comm.size <= 4)}
         with petsc_options(defaults, override=False), petsc_options(self._workspace):
             if self._ksp is None:
                 self._ksp = self._new_ksp()

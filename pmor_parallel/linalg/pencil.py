@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
-from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
 
@@ -73,7 +73,7 @@ class WrappedPencil:
 
 
 class SparsePencil:
-    """A `Pencil` of two matrices, by sparse factorizations. `destroy` frees the factors, not the matrices."""
+    """A `Pencil` by sparse factorizations. `destroy` frees the factors, not the matrices."""
 
     def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E

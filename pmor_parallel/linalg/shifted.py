@@ -13,9 +13,9 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import LINEAR_SOLVERS, Options
 from pmor_parallel.linalg import direct, fill, memory
 from pmor_parallel.linalg.combination import CombinationSolver
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.petsc_options import petsc_option
-from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
 # Shifts taken together must be well apart, and a spectrum has room for about this many.

@@ -14,8 +14,8 @@ from pmor_parallel.systems.lti import StateSpace
 _SWEEPS = 100
 # A model whose states are within this factor of balance is left as it is.
 _HARMLESS_SPREAD = 64.0
-# B and C weigh this much beside A: enough to settle only the states that A leaves open.
-_PORT_WEIGHT = 1e-3
+# A state is in balance when its row and its column are within this factor.
+_BALANCED = 3.5
 
 
 class Scaling(NamedTuple):
@@ -50,6 +50,7 @@ def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:
     comm, layout = system.comm, system.layout
     B = abs(system.B.local).sum(axis=1) * unit
     C = abs(system.Ct.local).sum(axis=1) * unit
+    diagonal = abs(system.A.diagonal()) * unit**2
     factors = np.ones(layout.local_size)
     with destroying(system.A.coupling()) as coupling:
 
@@ -59,12 +60,14 @@ def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:
 
         for _ in range(_SWEEPS):
             rows, columns = weight(factors, False) / factors, weight(1 / factors, True) * factors
-            typical = comm.sum(np.sqrt(rows * columns).sum()) / layout.n or 1.0
+            # B and C weigh at most as much as a state's own rate, which no scaling changes.
+            rates = diagonal + np.sqrt(rows * columns)
+            rates[rates == 0] = comm.sum(rates.sum()) / layout.n or 1.0
             for sums, port in ((rows, B / factors), (columns, C * factors)):
-                sums += _PORT_WEIGHT * typical * port / (comm.max(port.max(initial=0.0)) or 1.0)
+                sums += rates * port / (comm.max(port.max(initial=0.0)) or 1.0)
             movable = (rows > 0) & (columns > 0)
             ratio = np.divide(rows, columns, out=np.ones_like(rows), where=movable)
-            if comm.all((abs(np.log(ratio)) < np.log(2)).all()):
+            if comm.all((abs(np.log(ratio)) < np.log(_BALANCED)).all()):
                 break
             factors = np.clip(factors * ratio**0.25, 1e-60, 1e60)
     spread = comm.max(factors.max(initial=0.0)) / comm.min(factors.min(initial=np.inf))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmor_parallel.core.errors import NumericalError, SingularMatrixError
+from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.tall import Tall
@@ -45,7 +45,7 @@ class PoleSearch:
         #: About the size of the fastest pole.
         self.scale = system.rate_scale()
         #: A point that stands in for s = 0 where A is singular.
-        self.beside_zero = 1e-6 * self.scale
+        self.beside_zero = 1e-5 * self.scale
         self.found = Splitting.none(system)
 
     def near(self, point: complex) -> float:

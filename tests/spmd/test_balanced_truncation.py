@@ -106,6 +106,20 @@ def test_uncoupled_states_in_mixed_units(reduce):
     np.testing.assert_allclose(result.hsv, dense_hsv(plain), rtol=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_a_cascade_in_mixed_units(reduce, unit):
+    plain = {
+        "A": np.eye(4, k=-1) - np.diag([1.0, 2, 3, 4]),
+        "B": np.eye(4)[:, :1],
+        "C": np.eye(4)[3:],
+    }
+    T = unit ** np.arange(4)
+    result = reduce(
+        {"A": plain["A"] * T / T[:, None], "B": plain["B"], "C": plain["C"] * T}, order=4
+    )
+    np.testing.assert_allclose(result.hsv, dense_hsv(plain), rtol=1e-7)
+
+
 @pytest.mark.parametrize("zero", "BC")
 def test_zero_b_or_c_leaves_d(reduce, zero):
     model = {**t3(), "D": [[2.0]]}

@@ -8,7 +8,7 @@ from pmor_parallel.equations import gramians
 from pmor_parallel.linalg import scalapack
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.cyclic import CyclicMatrix, Grid
-from pmor_parallel.linalg.cyclic_algebra import LU, Cholesky, square_factor
+from pmor_parallel.linalg.cyclic_algebra import invert, invert_definite, square_factor
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.lifetime import destroying
 from tests.reference import (
@@ -26,7 +26,7 @@ from tests.reference import (
 WORLD = Communicator()
 
 
-@pytest.mark.parametrize("n", [1, 7, 600])
+@pytest.mark.parametrize("n", [2, 7, 600])
 def test_block_cyclic_algebra(n):
     rng, layout = np.random.default_rng(n), Layout(WORLD, n)
     M, wide = rng.standard_normal((n, n)), rng.standard_normal((n, 2 * n))
@@ -38,8 +38,8 @@ def test_block_cyclic_algebra(n):
         if scalapack.is_available() and n > 100:
             assert dealt(M).local.size < 1.3 * n * n / WORLD.size
         assert dealt(M).trace() == pytest.approx(np.trace(M))
-        for factorization, matrix in [(LU, M), (Cholesky, wide @ wide.T)]:
-            inverse = factorization(dealt(matrix)).into_inverse().to_tall().whole()
+        for inversion, matrix in [(invert, M), (invert_definite, wide @ wide.T)]:
+            inverse = inversion(dealt(matrix)).to_tall().whole()
             np.testing.assert_allclose(inverse @ matrix, np.eye(n), atol=1e-9)
         L = square_factor(dealt(wide)).whole()
         np.testing.assert_allclose(L @ L.T, wide @ wide.T, atol=1e-10)

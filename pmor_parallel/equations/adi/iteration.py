@@ -186,8 +186,10 @@ class AdiIteration:
         sketches = [side.sketch(block) for side, block in zip(self._sides, blocks, strict=True)]
         if len(self._models) == 2:
             return sketches
-        one_each = [sketch.width for sketch in sketches] == [1, 1]
-        return [sketches[0] + sketches[1] if one_each else Tall.join(sketches)]
+        if self._sketch_width > 1 or not all(sketch.width for sketch in sketches):
+            return [Tall.join(sketches)]
+        # Unequal weights, or half of the modes would cancel where C mirrors B.
+        return [sketches[0] + 0.618 * sketches[1]]
 
     def _learn(self, seen: list[list[Tall]]) -> None:
         for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):

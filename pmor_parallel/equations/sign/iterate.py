@@ -11,7 +11,7 @@ import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.linalg.cyclic import CyclicMatrix
-from pmor_parallel.linalg.cyclic_algebra import LU, Cholesky, add_product
+from pmor_parallel.linalg.cyclic_algebra import LU, Cholesky, add_product, invert, invert_definite
 from pmor_parallel.linalg.dense import SquareMatrix, own_rows_of
 from pmor_parallel.linalg.norms import Operator, spectral_norm
 from pmor_parallel.linalg.tall import Tall
@@ -64,12 +64,12 @@ class Iterate:
         if self._is_symmetric:
             try:
                 negative = CyclicMatrix(self.M.grid, self.M.width, -self.M.local)
-                inverse = Cholesky(negative).into_inverse()
+                inverse = invert_definite(negative)
                 inverse.local *= -1.0
                 return inverse
             except SingularMatrixError:  # the model is not stable
                 self._is_symmetric = False
-        return LU(self.M.copy()).into_inverse()
+        return invert(self.M.copy())
 
     def advance(self, inverse: CyclicMatrix, scale: float) -> None:
         """S ← (c S + (c S)⁻¹) / 2."""

@@ -20,8 +20,9 @@ from pmor_parallel.linalg.norms import spectral_norm
 from pmor_parallel.linalg.orthogonal import compressed, orthonormal
 from pmor_parallel.linalg.tall import Tall
 
-# A pole with damping ratio ζ takes about log₂(1/ζ) steps, so this many mean one on the axis.
-_MOST_STEPS = 48
+# A pole with damping ratio ζ takes about log₂(1/ζ) steps. One on the axis takes over 40, and
+# then ends on whichever side rounding has put it.
+_SUSPICIOUS_STEPS, _MOST_STEPS = 34, 100
 _COMPRESSION_TOLERANCE = 1e-14
 # A step squares the distance from the limit, so the one taken from here ends at rounding.
 _LAST_DISTANCE = 3e-8
@@ -54,10 +55,10 @@ class SignIteration:
         monitor: Monitor,
         max_steps: int | None = None,
         *,
-        trust_condition: bool = False,
+        axis_is_clear: bool = False,
     ) -> None:
         self._iterate, self._layout = iterate, B.layout
-        self._trust_condition = trust_condition
+        self._axis_is_clear = axis_is_clear
         self._factors = [iterate.solve_left(B, False), iterate.solve_right(Ct, True)]
         self.record = Convergence("sign", details={"grid": iterate.M.grid.shape})
         #: 0 at working accuracy; otherwise about the relative error of the Gramians.
@@ -86,7 +87,10 @@ class SignIteration:
 
     def _run(self, monitor: Monitor, max_steps: int | None) -> None:
         distances = self.record.residuals
-        for step in range(1, (max_steps or _MOST_STEPS) + 1):
+        limit = max_steps or _MOST_STEPS
+        for step in range(1, limit + 1):
+            if step > _SUSPICIOUS_STEPS and not self._axis_is_clear:
+                raise AxisPoleError("The model has poles on or next to the imaginary axis.")
             distances.append(self._step())
             monitor.step("sign", step, distances[-1], _LAST_DISTANCE)
             if distances[-1] <= _LAST_DISTANCE:
@@ -96,10 +100,8 @@ class SignIteration:
                 return self._finish(True, "rounding stopped it short of working accuracy")
             if self._finish_by_series():
                 return self.record.stop(True, "a series took the last steps to working accuracy")
-        if max_steps is None:
-            raise AxisPoleError("The model has poles on the imaginary axis.")
         self.residual = min(distances[-1], 1.0)
-        return self._finish(False, f"it reached its limit of {max_steps} steps")
+        return self._finish(False, f"it reached its limit of {limit} steps")
 
     def _step(self) -> float:
         """One Newton step. Returns the Frobenius norm of S⁻² − I before it, as probes show it."""
@@ -115,7 +117,7 @@ class SignIteration:
         scale = 1.0
         if not distance < _SCALE_ABOVE:
             sizes = [spectral_norm(matrix.multiply, layout) for matrix in (iterate, inverse)]
-            limit = np.inf if self._trust_condition or distances else _NEARLY_SINGULAR
+            limit = np.inf if self._axis_is_clear or distances else _NEARLY_SINGULAR
             if not sizes[0] * sizes[1] < limit:
                 raise AxisPoleError("A is singular to working precision: a pole is at s = 0.", 0)
             scale = float(np.sqrt(sizes[1] / sizes[0]))
@@ -129,7 +131,7 @@ class SignIteration:
         return distance
 
     def _compressed(self, Z: Tall) -> Tall:
-        if Z.width > max(1.5 * self._layout.n, 400):  # nearly of full rank, with little to reveal
+        if Z.width > 1.5 * self._layout.n > 300:  # nearly of full rank, with little to reveal
             return square_factor(CyclicMatrix.from_rows(self._iterate.M.grid, Z.local))
         return compressed(Z, _COMPRESSION_TOLERANCE)
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmor_parallel.core.reduced import ReducedModel, leading_states
+from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.linalg.orthogonal import small_svd
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.equations.factors import Gramians
 
 _EPS = float(np.finfo(float).eps)
 # Columns multiplied by A and E at a time, so that no second factor is ever held.
