@@ -32,7 +32,7 @@ def against_slicot(bench: Bench) -> None:
 
 def scaling(bench: Bench) -> None:
     print_header(
-        "The sign function at n = 4096; one rank uses LAPACK",
+        "The sign function at n = 4096",
         *("model", "1 rank", "2 ranks", "1 / 2 ranks"),
         *("MiB above idle, 1 rank", "busiest of 4 ranks", "share"),
     )

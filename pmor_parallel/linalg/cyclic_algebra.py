@@ -84,7 +84,8 @@ class Cholesky:
 
 
 def invert(matrix: CyclicMatrix) -> CyclicMatrix:
-    if _is_one_row(matrix):
+    # Even on one rank, Gauss-Jordan elimination is a quarter faster than dgetrf and dgetri.
+    if _is_one_row(matrix) or matrix.grid.comm.size == 1:
         gauss_jordan.invert(matrix)
     else:
         LU(matrix)._invert()

@@ -54,3 +54,9 @@ def test_each_factorization_serves_several_steps():
     counts, groups = result.details["convergence"], result.details["linear_solver"]["groups"]
     assert groups == result.details["ranks"]
     assert 2 * len(counts["shifts"]) <= groups * counts["steps"]
+
+
+def test_no_shifts_are_wasted_in_the_gaps_between_time_scales():
+    rates = np.concatenate([scale * np.linspace(1, 3, 20) for scale in (1e-9, 1e-4, 1e2)])
+    _, _, adi = gramians({"A": -np.diag(rates), "B": np.ones(60), "C": np.arange(60.0)}, 1e-12)
+    assert adi.record.converged and len(adi.record.residuals) < 100

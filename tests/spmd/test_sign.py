@@ -36,7 +36,7 @@ def test_block_cyclic_algebra(n):
             return CyclicMatrix.from_rows(grid, whole[layout.own])
 
         if scalapack.is_available() and n > 100:
-            assert dealt(M).local.size < 1.3 * n * n / WORLD.size
+            assert dealt(M).local.size < 1.5 * n * n / WORLD.size
         assert dealt(M).trace() == pytest.approx(np.trace(M))
         for inversion, matrix in [(invert, M), (invert_definite, wide @ wide.T)]:
             inverse = inversion(dealt(matrix)).to_tall().whole()

@@ -149,8 +149,9 @@ class AdiIteration:
         ]
         columns = sum(side.active.width for side in self._sides)
         ratio = _PLANNING_COST + self._pencil.columns_per_factorization / columns
-        return self._pencil.layout.comm.on_root(
-            next_round, spectra, goal, self._pencil.groups, ratio, self._pencil.avoided
+        pencil, tried = self._pencil, np.array([complex(*p) for p in self.record.details["shifts"]])
+        return pencil.layout.comm.on_root(
+            next_round, spectra, goal, pencil.groups, ratio, tried, pencil.avoided
         )
 
     def _take(self, planned: Round, goal: float) -> None:

@@ -43,10 +43,15 @@ class Round(NamedTuple):
 
 
 def next_round(
-    spectra: Sequence[Spectrum], goal: float, groups: int, ratio: float, avoided: np.ndarray
+    spectra: Sequence[Spectrum],
+    goal: float,
+    groups: int,
+    ratio: float,
+    tried: np.ndarray,
+    avoided: np.ndarray,
 ) -> Round:
     """The first round of the best plan. A factorization costs `ratio` steps."""
-    spectrum = _merged([_filled_in(spectrum) for spectrum in spectra], goal)
+    spectrum = _merged([_filled_in(spectrum, tried) for spectrum in spectra], goal)
     candidates, real_count = _candidates(spectrum.points)
     for point in avoided:
         near = abs(candidates - point) < _KEEP_AWAY * abs(point)
@@ -66,13 +71,18 @@ def next_round(
     return Round(chosen, repeats)
 
 
-def _filled_in(spectrum: Spectrum) -> Spectrum:
-    """Add points between well-damped neighbours, which stand for a continuum of eigenvalues."""
+def _filled_in(spectrum: Spectrum, tried: np.ndarray) -> Spectrum:
+    """Add points between well-damped neighbours, which stand for a continuum of eigenvalues.
+
+    A gap that has stayed open though a shift was tried in its midst is a true one.
+    """
     order = np.argsort(abs(spectrum.points))
     points, weights = spectrum.points[order], spectrum.weights[order]
     damped = np.flatnonzero(-points.real > 0.3 * abs(points))
     logs, sizes = np.log(-points[damped]), np.log(np.maximum(weights[damped], 1e-300))
     gaps = np.ceil(abs(np.diff(logs)) / 0.3).astype(int)
+    inside = np.log(abs(tried))[:, None]
+    gaps[((logs.real[:-1] + 1 < inside) & (inside < logs.real[1:] - 1)).any(axis=0)] = 0
     between = [index + part / gap for index, gap in enumerate(gaps) for part in range(1, gap)]
     if not between:
         return spectrum

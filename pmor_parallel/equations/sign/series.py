@@ -10,13 +10,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from pmor_parallel.linalg.orthogonal import compressed
 from pmor_parallel.linalg.tall import Tall
 
 #: The series is used only where the norm of Δ is under this.
-LARGEST_DEPARTURE = 0.3
+LARGEST_DEPARTURE = 0.4
 _ACCURACY = 1e-15
-_MOST_TERMS = 60
+_MOST_TERMS = 100
 
 
 def is_cheaper(departure: float, width: int, n: int) -> bool:
@@ -24,21 +26,25 @@ def is_cheaper(departure: float, width: int, n: int) -> bool:
     departure = min(max(departure, _ACCURACY), 0.99)
     steps = max(1, math.ceil(math.log2(math.log(_ACCURACY) / math.log(departure / 2))))
     terms = math.log(_ACCURACY) / math.log(departure)
-    return departure < LARGEST_DEPARTURE and terms * width < 0.8 * steps * n
+    return departure < LARGEST_DEPARTURE and terms * width < 1.5 * steps * n
 
 
 def summed(departure: Callable[[Tall], Tall], Z: Tall, tolerance: float) -> Tall:
     """A factor of X, compressed to the tolerance. Collective."""
     powers, size = [Z], Z.norm()
-    while len(powers) < _MOST_TERMS and Z.layout.comm.broadcast(
-        powers[-1].norm() > _ACCURACY * size
-    ):
-        powers.append(departure(powers[-1]))
+    for _ in range(_MOST_TERMS):
+        # Compression has put the columns roughly in order of size, so the last ones fade first.
+        alive = np.flatnonzero(
+            Z.layout.comm.broadcast(powers[-1].column_norms()) > _ACCURACY * size
+        )
+        if not len(alive):
+            break
+        powers.append(departure(powers[-1].columns(slice(alive[-1] + 1))))
     factor = Z.columns(slice(0))
     for j in range(len(powers)):
-        F = Tall.zeros(Z.layout, Z.width)
-        for i in range(j, len(powers)):
-            F.local += math.comb(i, j) * 2 ** (-i - 0.5) * powers[i].local
+        F = Tall.zeros(Z.layout, powers[j].width)
+        for i, power in enumerate(powers[j:], j):
+            F.local[:, : power.width] += math.comb(i, j) * 2 ** (-i - 0.5) * power.local
         norms = Z.layout.comm.broadcast(F.column_norms())
         if (wanted := norms > tolerance * size).any():
             factor = Tall.join([factor, F.columns(wanted)])
