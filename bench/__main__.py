@@ -2,7 +2,7 @@
 
 import argparse
 
-from bench import dense, sparse
+from bench import dense, interpolation, sparse
 from bench.measure import Bench
 
 SUITES = {
@@ -10,6 +10,7 @@ SUITES = {
     "sparse-memory": sparse.memory,
     "dense": dense.against_slicot,
     "dense-scaling": dense.scaling,
+    "irka": interpolation.irka,
 }
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)

@@ -25,6 +25,13 @@ def pymor_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     return {"hsv": model.hsv()}
 
 
+def pymor_irka(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
+    from pymor.reductors.h2 import IRKAReductor
+
+    A, B, C, _, E = IRKAReductor(pymor_model(stored)).reduce(order).to_matrices(format="dense")
+    return {"A": A, "B": B, "C": C, "E": np.eye(order) if E is None else E}
+
+
 def slicot_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     from slycot import ab09ad
 
@@ -32,7 +39,7 @@ def slicot_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     return {"hsv": ab09ad("C", "B", "N", *B.shape, len(C), A, B, C, nr=order)[-1]}
 
 
-TASKS = {"pymor-bt": pymor_bt, "slicot-bt": slicot_bt}
+TASKS = {"pymor-bt": pymor_bt, "pymor-irka": pymor_irka, "slicot-bt": slicot_bt}
 
 if __name__ == "__main__":
     task, model_file, order, out = sys.argv[1:]

@@ -7,7 +7,18 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that the command line starts without NumPy.
 _HOMES = {
-    "api.reducing": ("balanced_truncation", "load", "load_result", "reduce", "save"),
+    "api.reducing": (
+        "balanced_truncation",
+        "irka",
+        "krylov",
+        "load",
+        "load_result",
+        "modal_truncation",
+        "pade",
+        "reduce",
+        "save",
+    ),
+    "api.norms": ("h2_norm", "hinf_norm"),
     "api.solvers": (
         "bernoulli",
         "energy_to_observe",

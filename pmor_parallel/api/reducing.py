@@ -44,6 +44,26 @@ def balanced_truncation(system: LTISystem, **options: Any) -> Result:
     return reduce(system, "bt", **options)
 
 
+def modal_truncation(system: LTISystem, **options: Any) -> Result:
+    """`reduce` by keeping some of the model's own poles, with their residues."""
+    return reduce(system, "modal", **options)
+
+
+def pade(system: LTISystem, **options: Any) -> Result:
+    """`reduce` by matching as many moments at one point as the order allows."""
+    return reduce(system, "pade", **options)
+
+
+def krylov(system: LTISystem, **options: Any) -> Result:
+    """`reduce` by matching moments at several points, given or chosen greedily."""
+    return reduce(system, "krylov", **options)
+
+
+def irka(system: LTISystem, **options: Any) -> Result:
+    """`reduce` to a model that meets the first-order conditions for the least H2 error."""
+    return reduce(system, "irka", **options)
+
+
 def save(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write rom.mat and report.json to a folder, whole or not at all, and return its path.
 

@@ -42,7 +42,7 @@ def gramian(
     from pmor_parallel.analysis.factor import LowRankFactor
     from pmor_parallel.analysis.gramians import gramian_factor
 
-    with _request(system, options, rtol) as (matrices, checked):
+    with solver_request(system, options, rtol) as (matrices, checked):
         solution = gramian_factor(matrices, dual, checked, _horizon(horizon), frequency_domain)
     return LowRankFactor(*solution)
 
@@ -56,7 +56,7 @@ def bernoulli(system: LTISystem, *, dual: bool = False, **options: Any) -> LowRa
     from pmor_parallel.analysis.factor import LowRankFactor
     from pmor_parallel.analysis.gramians import bernoulli_solution
 
-    with _request(system, options) as (matrices, checked):
+    with solver_request(system, options) as (matrices, checked):
         return LowRankFactor(*bernoulli_solution(matrices, dual, checked))
 
 
@@ -64,7 +64,7 @@ def hankel_singular_values(
     system: LTISystem, count: int | None = None, **options: Any
 ) -> np.ndarray:
     """The largest `count`, or all that stand above rounding. Frequency-domain ones if unstable."""
-    with _request(system, options) as (matrices, _):
+    with solver_request(system, options) as (matrices, _):
         wanted = matrices.layout.n if count is None else count
     result = reduce(system, "bt", order=wanted, **options)
     if count is not None and result.solver == "adi" and (kept := len(result.details["kept_poles"])):
@@ -79,7 +79,7 @@ def energy_to_reach(
     """The least ∫ ‖u‖² dt that takes the system from rest to the state; infinite if none does."""
     from pmor_parallel.analysis import reachability
 
-    with _request(system, options, _FULL_ACCURACY) as (matrices, checked):
+    with solver_request(system, options, _FULL_ACCURACY) as (matrices, checked):
         return reachability.energy_to_reach(matrices, state, checked, _horizon(horizon))
 
 
@@ -89,7 +89,7 @@ def energy_to_observe(
     """The ∫ ‖y‖² dt that the system gives off when it is released from the state."""
     from pmor_parallel.analysis import reachability
 
-    with _request(system, options, 1e-16) as (matrices, checked):
+    with solver_request(system, options, 1e-16) as (matrices, checked):
         return reachability.energy_to_observe(matrices, state, checked, _horizon(horizon))
 
 
@@ -107,7 +107,10 @@ def _dimension(system: LTISystem, dual: bool, rtol: float, options: dict[str, An
     from pmor_parallel.analysis.reachability import dimension
 
     rtol = checked_value("rtol", _POSITIVE, rtol)
-    with _request(system, options, max(1e-4 * rtol**2, _FULL_ACCURACY)) as (matrices, checked):
+    with solver_request(system, options, max(1e-4 * rtol**2, _FULL_ACCURACY)) as (
+        matrices,
+        checked,
+    ):
         return dimension(matrices, dual, checked, rtol)
 
 
@@ -116,7 +119,7 @@ def _horizon(horizon: float | None) -> float | None:
 
 
 @contextmanager
-def _request(
+def solver_request(
     system: LTISystem, options: dict[str, Any], rtol: float | None = None
 ) -> Iterator[tuple[StateSpace, Options]]:
     from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options

@@ -26,7 +26,11 @@ def declare(parser: argparse.ArgumentParser) -> None:
     for name, declared in DECLARATIONS.items():
         form: dict[str, Any] = {"type": declared.kind, "choices": declared.choices or None}
         if declared.kind is bool:
-            form = {"action": "store_true", "default": None}
+            is_on = getattr(Options, name)
+            form = {"action": argparse.BooleanOptionalAction if is_on else "store_true"}
+            form["default"] = None
+        elif declared.is_list:
+            form = {"metavar": declared.values[0], "nargs": "+"}
         elif len(declared.values) == 1:
             form["metavar"] = declared.values[0]
         elif declared.values:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import cmath
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -26,6 +28,8 @@ class Declaration:
     choices: tuple[str, ...] = ()
     least: float | None = None
     may_be_infinite: bool = False
+    #: Whether it takes one value or more.
+    is_list: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 METHODS = {
     "auto": Method("chosen from the model", _BALANCING),
     "bt": Method("balanced truncation", _BALANCING),
+    "modal": Method("modal truncation", ("select", "static_correction", "max_iterations")),
+    "pade": Method("Padé approximation at one point", ("expansion_points", "moments")),
+    "krylov": Method(
+        "moment matching at several points",
+        ("expansion_points", "moments", "projection", "tangential", "max_iterations"),
+    ),
+    "irka": Method("H2-optimal interpolation", ("solver", "max_iterations")),
 }
 
 
@@ -75,6 +86,21 @@ class Options:
         choices=("balance", "split"),
     )  # fmt: skip
     balancing_free: bool = _option(False, bool, "project with orthonormal bases")
+    select: str = _option(
+        "auto", str, "which modes to keep", choices=("auto", "slowest", "band", "dominant")
+    )
+    static_correction: bool = _option(True, bool, "make the gain at s = 0 exact, through D")
+    expansion_points: tuple[complex, ...] | None = _option(
+        None, complex, "where to match moments, such as 0, 1e3j or inf", "S", is_list=True
+    )
+    moments: int | None = _option(
+        None, int, "the blocks to take at each point, in place of an order or tolerance", "K"
+    )
+    projection: str = _option(
+        "auto", str, "one-sided keeps passivity; two-sided matches twice the moments",
+        choices=("auto", "one-sided", "two-sided"),
+    )  # fmt: skip
+    tangential: bool = _option(False, bool, "match only the main direction at each point")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
     group_size: int | None = _option(
@@ -91,15 +117,20 @@ class Options:
                 hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(DECLARATIONS)}."
                 raise InputError(f"There is no option {name}. {hint}")
         values = {name: checked(name, value) for name, value in given.items() if value is not None}
-        goals = [name for name in ("order", "tol", "rtol") if name in values]
+        goals = [name for name in ("order", "tol", "rtol", "moments") if name in values]
         if len(goals) > 1:
-            raise InputError(f"Give only one of order, tol and rtol, not {' and '.join(goals)}.")
-        options = cls(**values) if goals else cls(**values, rtol=DEFAULT_RTOL)
+            raise InputError(f"Give only one of {' and '.join(goals)}.")
+        has_goal = goals or values.get("select") == "band"
+        options = cls(**values) if has_goal else cls(**values, rtol=DEFAULT_RTOL)
         for name, value in values.items():
             if name not in options.applicable and value != getattr(cls, name):
                 raise InputError(f"{name} does not apply to the method {options.method}.")
         if options.band and not options.band[0] < options.band[1]:
             raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
+        if options.select == "band" and not options.band:
+            raise InputError("To select the modes in a band, give the band.")
+        if options.method == "pade" and len(options.expansion_points or ()) > 1:
+            raise InputError("pade expands at one point. For several, use the method krylov.")
         return options
 
     @classmethod
@@ -129,6 +160,11 @@ DECLARATIONS: dict[str, Declaration] = {
 def checked(name: str, value: Any) -> Any:
     """One option's value, in its declared type."""
     declared = DECLARATIONS[name]
+    if declared.is_list:
+        is_single = isinstance(value, str | numbers.Number) or not hasattr(value, "__iter__")
+        if not (parts := [value] if is_single else list(value)):
+            raise InputError(f"{name} needs at least one value.")
+        return tuple(checked_value(name, declared, part) for part in parts)
     if len(declared.values) < 2:
         return checked_value(name, declared, value)
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
@@ -144,6 +180,8 @@ def checked_value(name: str, declared: Declaration, value: Any) -> Any:
         if not isinstance(value, declared.kind):
             raise InputError(f"{name} must be a {declared.kind.__name__}, not {value!r}.")
         return value
+    if declared.kind is complex:
+        return _complex(name, value)
     whole = declared.kind is int
     wanted = "whole number" if whole else "number" if declared.may_be_infinite else "finite number"
     limit = "above 0" if declared.least is None else f"of {declared.least} or more"
@@ -155,3 +193,14 @@ def checked_value(name: str, declared: Declaration, value: Any) -> Any:
     ):
         raise InputError(f"{name} must be a {wanted} {limit}, not {value!r}.")
     return declared.kind(value)
+
+
+def _complex(name: str, value: Any) -> complex:
+    """Also from text, with i or j for the imaginary unit."""
+    try:
+        number = complex(re.sub(r"i$", "j", value.strip()) if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        number = complex("nan")
+    if cmath.isnan(number) or isinstance(value, bool):
+        raise InputError(f"{name} must be numbers such as 0, 2+5j or inf, not {value!r}.")
+    return complex("inf") if cmath.isinf(number) else number

@@ -28,6 +28,7 @@ class Convergence:
     reason: str = "not started"
     residuals: list[float] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    advice: str = "Try a larger --max-iterations, or another --solver."
 
     def stop(self, converged: bool, reason: str) -> None:
         self.converged, self.reason = converged, reason
@@ -35,10 +36,7 @@ class Convergence:
     def complaint(self) -> str:
         """What to tell the user when it has not converged."""
         residual = f", at a residual of {self.residuals[-1]:.1e}" if self.residuals else ""
-        return (
-            f"{self.solver} did not converge: {self.reason}{residual}. "
-            "Try a larger --max-iterations, or another --solver."
-        )
+        return f"{self.solver} did not converge: {self.reason}{residual}. {self.advice}"
 
     def as_dict(self) -> dict[str, Any]:
         return {

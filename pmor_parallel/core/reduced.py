@@ -10,6 +10,8 @@ from pmor_parallel.core.errors import InputError
 
 # Matrix entries held at once while evaluating at many points.
 _BATCH_ENTRIES = 2**21
+# An eigenvalue beyond ‖A‖ / ‖E‖ over this is an infinite one that was rounded.
+_INFINITE = 1e-14
 
 
 class ReducedModel:
@@ -61,8 +63,10 @@ class ReducedModel:
             return np.linalg.eigvals(self.A).astype(complex)
         import scipy.linalg
 
-        values = scipy.linalg.eigvals(self.A, self.E)
-        return values[np.isfinite(values)]
+        top, bottom = scipy.linalg.eigvals(self.A, self.E, homogeneous_eigvals=True)
+        sizes = np.linalg.norm(self.A), np.linalg.norm(self.E)
+        finite = abs(bottom) * sizes[0] >= _INFINITE * abs(top) * sizes[1]
+        return top[finite & (bottom != 0)] / bottom[finite & (bottom != 0)]
 
     def is_stable(self) -> bool:
         """Whether all poles lie left of the axis, or in discrete time inside the unit circle."""

@@ -23,7 +23,7 @@ class Result:
     n: int
     #: The Hankel singular values that were resolved; empty if the method computes none.
     hsv: np.ndarray = field(repr=False)
-    #: On the largest gain of the error over all frequencies.
+    #: On the largest gain of the error over all frequencies, or over `details["error_band"]`.
     error_bound: float | None
     bound_kind: BoundKind | None
     stable: bool

@@ -56,7 +56,7 @@ def _revealed_range(matrix: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) -> Tall:
-    """An orthonormal basis of what the real X adds to the orthonormal columns of `against`.
+    """An orthonormal basis of what X adds to the orthonormal columns of `against`.
 
     A direction is dropped when under `tolerance` of it is new, with columns scaled to length 1.
     """
@@ -65,7 +65,7 @@ def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) 
     # The second pass repairs what cancellation in the first cost; it keeps most of each column.
     for limit in (tolerance, 0.25):
         if against is not None and against.width:
-            Q = Q - against @ against.dot(Q)
+            Q = Q - against @ against.conj().dot(Q)
         values, rotation = _leading_directions(Q)
         Q = Q @ (rotation[:, values > limit] / values[values > limit])
     return Q
@@ -84,7 +84,7 @@ def small_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _leading_directions(X: Tall) -> tuple[np.ndarray, np.ndarray]:
     """`right_singular`, through the much cheaper Gram matrix where that is accurate."""
     if X.width:
-        squares, rotation = X.layout.comm.on_root(np.linalg.eigh, X.dot(X))
+        squares, rotation = X.layout.comm.on_root(np.linalg.eigh, X.conj().dot(X))
         if squares[0] > 1e-10 * squares[-1]:
             return np.sqrt(squares[::-1]), rotation[:, ::-1]
     return right_singular(X)

@@ -78,7 +78,8 @@ class SparsePencil:
     def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E
         self._solver = GroupedSolver([A, E], settings)
-        self._shifts: Sequence[complex] = ()
+        self._shifts: list[complex] = []
+        self._is_factorized = False
         self.layout = A.layout
         self.avoided = np.zeros(0, complex)
         self.groups = self._solver.groups
@@ -92,9 +93,12 @@ class SparsePencil:
         return self._E.multiply(X, transposed)
 
     def factorize(self, shifts: Sequence[complex]) -> None:
-        self._shifts = shifts
+        if self._is_factorized and list(shifts) == self._shifts:
+            return
+        self._shifts, self._is_factorized = list(shifts), False
         try:
             self._solver.factorize([(1.0, shift) for shift in shifts])
+            self._is_factorized = True
         except SingularMatrixError as error:
             raise self._singular(error) from error
 

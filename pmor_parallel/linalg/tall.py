@@ -101,10 +101,15 @@ class Tall:
     __rmul__ = __mul__
 
     def __matmul__(self, small: np.ndarray) -> Tall:
+        if np.iscomplexobj(small) and not self.is_complex:  # or NumPy would copy X to complex
+            return (self @ np.hstack([small.real, small.imag])).join_complex()
         return self.like((small.T @ self.local.T).T)
 
     def dot(self, other: Tall) -> np.ndarray:
         """Xᵀ Y, without conjugation. Collective."""
+        if other.is_complex and not self.is_complex:
+            parts = self.dot(other.split_complex())
+            return parts[:, : other.width] + 1j * parts[:, other.width :]
         return self.layout.comm.sum(self.local.T @ other.local)
 
     def column_norms(self) -> np.ndarray:

@@ -13,12 +13,19 @@ from pmor_parallel.linalg import memory
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
 from pmor_parallel.linalg.versions import versions
 from pmor_parallel.reduction.balancing.bt import balanced_truncation
+from pmor_parallel.reduction.interpolation.irka import irka
+from pmor_parallel.reduction.interpolation.krylov import krylov, pade
+from pmor_parallel.reduction.modal.truncation import modal_truncation
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of, origin_of
 
 _METHODS: dict[str, Callable[[StateSpace, Options, RunLog], Outcome]] = {
     "auto": balanced_truncation,
     "bt": balanced_truncation,
+    "modal": modal_truncation,
+    "pade": pade,
+    "krylov": krylov,
+    "irka": irka,
 }
 
 
@@ -49,7 +56,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     result = Result(
         rom=outcome.rom,
         method=outcome.method,
-        solver=outcome.convergence.solver,
+        solver=outcome.convergence.solver if outcome.method == "bt" else outcome.solver,
         n=system.n,
         hsv=outcome.hsv,
         error_bound=outcome.bound if outcome.convergence.converged else None,

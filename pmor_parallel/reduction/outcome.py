@@ -16,6 +16,8 @@ class Outcome:
     rom: ReducedModel
     method: str
     convergence: Convergence
+    #: The solver of the Gramians, if the method needs them.
+    solver: str | None = None
     hsv: np.ndarray = field(default_factory=lambda: np.zeros(0))
     bound: float | None = None
     bound_kind: BoundKind | None = None

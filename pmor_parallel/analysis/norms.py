@@ -1,0 +1,65 @@
+"""The H2 and H∞ norms of a full system. Every call is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.analysis.gramians import gramian_factor
+from pmor_parallel.analysis.peak import Peak, gains
+from pmor_parallel.analysis.reference import EXACT_UP_TO, Reference
+from pmor_parallel.analysis.setting import setting_for
+from pmor_parallel.analysis.small_norms import hinf_of_small
+from pmor_parallel.core.errors import ConvergenceError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.projection import whole_model
+
+_SEARCH_ROUNDS = 12
+
+
+def h2_norm(system: StateSpace, options: Options) -> float:
+    """From the Gramian of the side that has fewer columns."""
+    dual = system.Ct.width < system.B.width
+    Z, _ = gramian_factor(system, dual, options)
+    if system.D.any() and not system.dt:
+        return np.inf
+    seen = (system.B if dual else system.Ct).dot(Z)
+    return float(np.hypot(np.linalg.norm(seen), np.linalg.norm(system.D)))
+
+
+def hinf_norm(given: StateSpace, options: Options) -> Peak:
+    """Exact for a small system with regular E; otherwise the highest peak that a search finds."""
+    with setting_for(given, options, RunLog()) as setting:
+        system, span, band = setting.system, setting.span, setting.band
+        if system.layout.n <= EXACT_UP_TO and not span.has_algebraic_rows:
+            peak = system.comm.on_root(hinf_of_small, whole_model(system), band)
+        elif span.origin and not (band and band[0]):
+            peak = Peak(np.inf, 0.0)
+        else:
+            peak = _search(setting.reference(needs_band=True))
+            if not band or band[1] == np.inf:
+                peak = max(peak, Peak(float(gains(system.D)), np.inf))
+    return Peak(peak.gain, setting.user_frequency(peak.frequency))
+
+
+def _search(reference: Reference) -> Peak:
+    """Interpolate at the reference's own peak until that stops moving.
+
+    Aliyev, Benner, Mengi, Schwerdtner and Voigt, SIAM J. Matrix Anal. Appl. 38 (2017).
+    """
+    for _ in range(_SEARCH_ROUNDS):
+        reference.settle(1e-3 * _highest_sample(reference).gain if reference.samples else 0.0)
+        found = reference.peak()
+        reference.sample(found.frequencies[:1])
+        best = _highest_sample(reference)
+        if found.gains[0] <= best.gain * (1 + 1e-7) and reference.uncertainty <= 0.1 * best.gain:
+            return best
+    raise ConvergenceError(
+        f"The search for the peak gain did not settle; the highest found is {best.gain:.6g}. "
+        "Search a narrower band."
+    )
+
+
+def _highest_sample(reference: Reference) -> Peak:
+    return max(Peak(float(gains(s.value)), float(s.frequency)) for s in reference.samples)

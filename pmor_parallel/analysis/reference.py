@@ -1,0 +1,181 @@
+"""A stand-in for a large system on a band of frequencies, to measure gains and errors against.
+
+It is the system projected on its own solutions, from both sides, at frequencies chosen where a
+coarser projection disagrees with it. Each new solution first shows how wrong it was there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.analysis.peak import gains
+from pmor_parallel.analysis.response import UNDAMPED, Peaks, Response, peaks, sampling
+from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.pencil import Pencil, solve_one_side
+from pmor_parallel.linalg.shifted import Sides
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.projection import GrowingProjection, projected
+from pmor_parallel.systems.span import Span
+
+#: Up to this size the system itself is the reference, as dense arrays on rank 0.
+EXACT_UP_TO = 500
+# Its largest order: where a tolerance depends on it, and where it only estimates an error.
+_LARGEST, _LARGEST_FOR_AN_ESTIMATE = 1200, 400
+_DECADES_BETWEEN_FIRST_SAMPLES = 2.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The exact solutions at s = iω, in the coordinates of the reference's basis."""
+
+    frequency: float
+    value: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+
+
+class Reference:
+    """Every call is collective. The small computations run on rank 0."""
+
+    def __init__(
+        self, system: StateSpace, pencil: Pencil, span: Span, band: tuple[float, float] | None
+    ) -> None:
+        self._system, self._pencil, self._on_root = system, pencil, system.comm.on_root
+        low, high = band or (0.0, np.inf)
+        low = low or span.origin
+        self.band = (low, high if high < np.inf else 1e3 * max(span.fastest, low))
+        self._floor = span.slowest / 30
+        self._projection = GrowingProjection(system, two_sided=False)
+        self._response: Response | None = None
+        self.samples: list[Sample] = []
+        self.is_exact = system.layout.n <= EXACT_UP_TO
+        #: How far the reference may be from the system, once `settle` has been called.
+        self.uncertainty = 0.0 if self.is_exact else np.inf
+        first = max(low, min(span.slowest, self.band[1] / 10))
+        last = min(self.band[1], max(span.fastest, 10 * first))
+        self._shift = float(np.sqrt(first * last))
+        if self.is_exact:
+            self._projection.extend(Tall.from_whole(system.layout, np.eye(system.layout.n)))
+            self.model = self._projection.model()
+        else:
+            count = 2 + int(np.log10(last / first) / _DECADES_BETWEEN_FIRST_SAMPLES)
+            self.sample([low, *np.geomspace(first, last, count)[1:]])
+
+    @property
+    def basis(self) -> Tall:
+        return self._projection.V
+
+    @property
+    def is_full(self) -> bool:
+        return self.model.order >= _LARGEST
+
+    def peak(self) -> Peaks:
+        """Of the gain."""
+        nothing = np.zeros((0, 0))
+        B, C = self.model.B[:0], self.model.C[:, :0]
+        return self.errors(ReducedModel(nothing, B, C))
+
+    def errors(self, rom: ReducedModel, zoom: bool = True) -> Peaks:
+        """The peaks of the difference between a model and the reference."""
+        return self._on_root(self._errors, rom, zoom)
+
+    def error_estimate(self, rom: ReducedModel, tolerance: float | None = None) -> float:
+        """The largest error of a model, with the reference refined to a tenth of it."""
+        largest = _LARGEST if tolerance else min(_LARGEST_FOR_AN_ESTIMATE + 2 * rom.order, _LARGEST)
+        while True:
+            error = float(self.errors(rom).gains[0])
+            before = len(self.samples)
+            self.settle(0.1 * max(error, tolerance or 0.0), largest)
+            if len(self.samples) == before:
+                return error * (1 + 1e-3) + self.uncertainty + 1e-12 * self._size()
+
+    def refuse_undamped(self) -> None:
+        """For a tolerance over all frequencies, which an undamped resonance puts out of reach."""
+        poles = self._on_root(lambda: self._own_response().poles)
+        if ((abs(poles.real) < UNDAMPED * abs(poles)) & (abs(poles) > 1e-6 * self._shift)).any():
+            raise InputError(
+                "The model is undamped, so its gain has no peak: give --band or --order."
+            )
+
+    def settle(self, accuracy: float, largest: int = _LARGEST) -> None:
+        """Sample until the reference is this accurate, or as large as it may get."""
+        accuracy, misses = max(accuracy, 1e-11 * self._size()), [np.inf]
+        while self.uncertainty > accuracy and self.model.order < largest:
+            doubts = self.errors(self._on_root(self._coarse_model), zoom=False)
+            before = self.model.order
+            misses.append(self.sample(doubts.frequencies[: self._pencil.groups]))
+            # The coarse model is far the worse of the two; the samples show by how much.
+            self.uncertainty = max(3 * max(misses[-2:]), 1e-2 * float(doubts.gains[0]))
+            if self.model.order == before:
+                self.uncertainty = 3 * misses[-1]
+                break
+
+    def sample(self, frequencies: Sequence[float] | np.ndarray) -> float:
+        """Solve at these frequencies. Returns the largest error that the reference had there."""
+        groups, miss = self._pencil.groups, 0.0
+        solved: list[tuple[float, Sides]] = []
+        for start in range(0, len(frequencies), groups):
+            solved += self._solve(list(frequencies[start : start + groups]))
+        new = [
+            Sample(omega, self._system.D - self._system.Ct.dot(x.right), *map(self.basis.dot, x))
+            for omega, x in solved
+        ]
+        if self.samples and not self.is_exact:
+            omega, values = np.array([s.frequency for s in new]), np.array([s.value for s in new])
+            miss = self._on_root(lambda: float(gains(self._own_response()(omega) - values).max()))
+        self.samples += new
+        if not self.is_exact:
+            self.model, self._response = self._projection.model(), None
+        return miss
+
+    def _solve(self, frequencies: list[float]) -> list[tuple[float, Sides]]:
+        system, pencil = self._system, self._pencil
+        for nudge in (1.0, 1 + 1e-4):  # off a pole on the axis
+            frequencies = [omega * nudge for omega in frequencies]
+            try:
+                pencil.factorize([-1j * omega if omega else 0.0 for omega in frequencies])
+                solutions = pencil.solve([Sides(system.B, system.Ct)] * len(frequencies))
+                break
+            except SingularMatrixError:
+                if nudge > 1:
+                    raise
+        if not self.is_exact:
+            added = np.sum([[self._projection.extend(X) for X in x] for x in solutions], axis=0)
+            if 2 * added[1] < added[0]:  # the left side adds little, so take the next moment
+                for X in solve_one_side(pencil, [pencil.E(x.right) for x in solutions], False):
+                    self._projection.extend(X)
+        return list(zip(frequencies, solutions, strict=True))
+
+    def _size(self) -> float:
+        values = [sample.value for sample in self.samples]
+        return float(gains(np.array(values)).max()) if values else 0.0
+
+    def _own_response(self) -> Response:
+        if self._response is None:
+            self._response = Response(self.model, self._shift)
+        return self._response
+
+    def _errors(self, rom: ReducedModel, zoom: bool) -> Peaks:
+        own, other = self._own_response(), Response(rom, self._shift)
+        omega = sampling(self.band, self._floor, [own, other])
+        is_damped = all((abs(r.poles.real) >= UNDAMPED * r.poles.imag).all() for r in (own, other))
+        return peaks(lambda omega: own(omega) - other(omega), omega, zoom and is_damped)
+
+    def _coarse_model(self) -> ReducedModel:
+        V = real_span([sample.right for sample in self.samples], self.model.order)
+        return projected(self.model, V, V)
+
+
+def real_span(blocks: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    """An orthonormal basis for the real and imaginary parts, with zero rows added up to `rows`."""
+    padded = np.hstack([np.pad(block, ((0, rows - len(block)), (0, 0))) for block in blocks])
+    columns = np.hstack([padded.real, padded.imag])
+    norms = np.linalg.norm(columns, axis=0)
+    columns = columns[:, norms > 0] / norms[norms > 0]
+    return scipy.linalg.orth(columns, 1e-12) if columns.size else columns

@@ -1,0 +1,107 @@
+"""A system made ready for shifted solves: scaled, in continuous time, and with its pencil."""
+
+from __future__ import annotations
+
+import cmath
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmor_parallel.analysis.reference import Reference
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.discrete import Bilinear, continuous_twin
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.scaling import Scaling, equilibration
+from pmor_parallel.systems.span import Span, has_algebraic_rows, span_of
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A discrete model is stood in for by its continuous twin; the methods here map between them."""
+
+    system: StateSpace
+    pencil: SparsePencil
+    span: Span
+    options: Options
+    log: RunLog
+    bilinear: Bilinear | None
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        if not (self.options.band and self.bilinear):
+            return self.options.band
+        low, high = sorted(map(self.bilinear.frequency, self.options.band))
+        return low, high
+
+    def point(self, given: complex) -> complex:
+        """A user's point, which in discrete time is a z, as an s."""
+        if not self.bilinear:
+            return given
+        z = self.bilinear.sign * given
+        return 1 + 0j if cmath.isinf(given) else complex("inf") if z == -1 else (z - 1) / (z + 1)
+
+    def user_frequency(self, omega: float) -> float:
+        if not self.bilinear:
+            return omega
+        angle = 2 * float(np.arctan(omega))
+        return (angle if self.bilinear.sign > 0 else np.pi - angle) / self.bilinear.dt
+
+    def user_model(self, model: ReducedModel) -> ReducedModel:
+        if not self.bilinear:
+            return model
+        A, B = (np.linalg.solve(model.E, M) for M in (model.A, model.B))
+        return self.bilinear.discrete(ReducedModel(A, B, model.C, model.D))
+
+    def reference(self, needs_band: bool) -> Reference:
+        """`needs_band` refuses a model whose gain may have no peak over all frequencies."""
+        is_open = needs_band and not (self.band and self.band[1] < np.inf)
+        if is_open and self.span.has_algebraic_rows:
+            raise InputError(
+                "E is singular, so the gain may grow without end at high frequencies. "
+                "Say which ones matter with --band LOW HIGH."
+            )
+        reference = Reference(self.system, self.pencil, self.span, self.band)
+        if needs_band and not self.band:
+            reference.refuse_undamped()
+        return reference
+
+
+@contextmanager
+def setting_for(
+    given: StateSpace, options: Options, log: RunLog, congruent: bool = False
+) -> Iterator[Setting]:
+    """With `congruent`, equations and states are scaled alike, which keeps passivity. Collective."""
+    with ExitStack() as resources:
+
+        def scaled(system: StateSpace) -> StateSpace:
+            return resources.enter_context(
+                destroying(_scaling(system, congruent).applied_to(system))
+            )
+
+        with log.phase("analysis"):
+            system, bilinear, settings = scaled(given), None, SolveSettings.of(options)
+            if given.dt:
+                twin, bilinear = continuous_twin(system, settings)
+                system = scaled(resources.enter_context(destroying(twin)))
+            pencil = resources.enter_context(destroying(SparsePencil(system.A, system.E, settings)))
+            span = span_of(system, pencil)
+        yield Setting(system, pencil, span, options, log, bilinear)
+        log.details["linear_solver"] = pencil.record()
+
+
+def _scaling(system: StateSpace, congruent: bool) -> Scaling:
+    if has_algebraic_rows(system):  # E then says nothing about the units of some states
+        return Scaling(*np.ones((2, system.layout.local_size)))
+    scaling = equilibration(system)
+    if not congruent:
+        return scaling
+    common = np.exp2(np.round(np.log2(scaling.left * scaling.right) / 2))
+    return Scaling(common, common)

@@ -1,0 +1,44 @@
+"""Norms. For an `LTISystem` they are collective; for a `ReducedModel` they need no MPI."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.api.solvers import solver_request
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.reduced import ReducedModel
+
+if TYPE_CHECKING:
+    from pmor_parallel.analysis.peak import Peak
+    from pmor_parallel.systems.lti import LTISystem
+
+
+def h2_norm(model: LTISystem | ReducedModel, **options: Any) -> float:
+    """The root of the impulse response's energy; infinite in continuous time unless D = 0."""
+    if isinstance(model, ReducedModel):
+        from pmor_parallel.analysis.small_norms import h2_of_small
+
+        return h2_of_small(model)
+    from pmor_parallel.analysis import norms
+
+    with solver_request(model, options, 1e-14) as (matrices, checked):
+        return norms.h2_norm(matrices, checked)
+
+
+def hinf_norm(
+    model: LTISystem | ReducedModel, *, band: tuple[float, float] | None = None, **options: Any
+) -> Peak:
+    """The largest `gain` over all frequencies or over a band, and its `frequency` in rad/s.
+
+    It is exact for up to 500 states. Above that it is the highest peak that a search finds.
+    """
+    band = Options.checked({"band": band}).band
+    if isinstance(model, ReducedModel):
+        from pmor_parallel.analysis.small_norms import hinf_of_small
+
+        return hinf_of_small(model, band)
+    from pmor_parallel.analysis import norms
+
+    with solver_request(model, options) as (matrices, checked):
+        return norms.hinf_norm(matrices, replace(checked, band=band))

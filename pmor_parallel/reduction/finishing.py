@@ -1,0 +1,94 @@
+"""The checks that end every method which promises neither stability nor a bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmor_parallel.analysis.reference import Reference
+from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.core.progress import Convergence
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.result import BoundKind
+from pmor_parallel.reduction.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    bound: float | None = None
+    kind: BoundKind | None = None
+    #: The peak gain, where a tolerance was relative to it.
+    gain: float | None = None
+
+
+class Judge:
+    """Measures candidate models against the reference, and against the request. Collective."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._options, self._log = setting.options, setting.log
+        self.has_tolerance = self._options.tolerance(1.0) is not None
+        self.reference: Reference = setting.reference(needs_band=self.has_tolerance)
+        if setting.band or setting.span.has_algebraic_rows or setting.span.origin:
+            band = sorted(map(setting.user_frequency, self.reference.band))
+            setting.log.details["error_band"] = band
+        self._gain: tuple[int, float] | None = None
+
+    @property
+    def gain(self) -> float | None:
+        if self._options.rtol is None:
+            return None
+        if self._gain is None or self._gain[0] != len(self.reference.samples):
+            self._gain = len(self.reference.samples), float(self.reference.peak().gains[0])
+        return self._gain[1]
+
+    @property
+    def tolerance(self) -> float:
+        return self._options.tolerance(self.gain) or 0.0
+
+    def is_met(self, rom: ReducedModel) -> bool:
+        """The reference is refined only for a model that passes against it as it is."""
+        if self.reference.errors(rom, zoom=False).gains[0] > self.tolerance:
+            return False
+        return self.reference.error_estimate(rom, self.tolerance) <= self.tolerance
+
+    def accuracy(self, rom: ReducedModel) -> Accuracy:
+        estimate = self.reference.error_estimate(rom, self.tolerance)
+        if self.has_tolerance or self.reference.uncertainty <= 0.5 * estimate < np.inf:
+            return Accuracy(estimate, "estimate", self.gain)
+        self._log.warn(
+            "The error is not known: the model has too many resonances to resolve. "
+            "A narrower --band may allow an estimate."
+        )
+        return Accuracy()
+
+
+def finished(
+    setting: Setting, method: str, model: ReducedModel, record: Convergence, accuracy: Accuracy
+) -> Outcome:
+    """Collective."""
+    on_root = setting.system.comm.on_root
+    poles = on_root(model.poles)
+    rom = on_root(setting.user_model, model)
+    # Rounding leaves a pole at zero, or an undamped one, a little to either side.
+    margin = 1e-13 * abs(poles) + (1e-7 * setting.span.fastest if setting.span.origin else 0.0)
+    doubtful = poles[poles.real >= -margin]
+    if len(doubtful):
+        worst = doubtful[np.argmax(doubtful.real)]
+        worst = complex(setting.bilinear.pole(worst) if setting.bilinear else worst)
+        cause = (
+            "These are poles of the full model."
+            if method == "modal"
+            else f"{method} does not guarantee stability: if the full model is stable, try another "
+            "order, a one-sided projection, or the method bt."
+        )
+        setting.log.warn(f"The reduced model is not stable; it has a pole at {worst:.6g}. {cause}")
+    return Outcome(
+        rom=rom,
+        method=method,
+        convergence=record,
+        bound=accuracy.bound,
+        bound_kind=accuracy.kind,
+        gain=accuracy.gain,
+        stable=not len(doubtful),
+    )

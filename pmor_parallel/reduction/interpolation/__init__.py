@@ -1,0 +1,1 @@
+"""Methods that match the transfer function at chosen points."""

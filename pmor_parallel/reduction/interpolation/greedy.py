@@ -1,0 +1,124 @@
+"""Interpolation on the imaginary axis, each time where the error is largest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.analysis.reference import Reference, Sample
+from pmor_parallel.analysis.response import Peaks
+from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.core.progress import Convergence
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.reduction.finishing import Judge
+from pmor_parallel.systems.projection import DEFLATION, projected
+
+_MOST_POINTS = 200
+# A model that meets the tolerance but is unstable gets this many more points to recover.
+_POINTS_FOR_STABILITY = 4
+_TRIES = 2
+_ADVICE = "Ask for less, narrow the --band, or allow more points with --max-iterations."
+
+
+def greedy_model(
+    setting: Setting, judge: Judge, two_sided: bool
+) -> tuple[ReducedModel, Convergence]:
+    """Collective. All solutions lie in the reference's basis, so the rest is small work."""
+    options, reference, on_root = setting.options, judge.reference, setting.system.comm.on_root
+    bases = _Bases(two_sided, options.tangential)
+    limit = options.max_iterations or _MOST_POINTS
+    points: list[float] = []
+    record = Convergence("greedy", details={"frequencies": points}, advice=_ADVICE)
+    unstable: list[ReducedModel] = []
+    while True:
+        rom = on_root(bases.model, reference.model, options.order)
+        errors = reference.errors(rom, zoom=False)
+        record.residuals.append(float(errors.gains[0]))
+        goal = judge.tolerance or record.residuals[-1]
+        setting.log.monitor.step("greedy", len(record.residuals), record.residuals[-1], goal)
+        if rom.order == options.order or (judge.has_tolerance and judge.is_met(rom)):
+            if rom.order == options.order or on_root(rom.is_stable):
+                record.stop(True, "the request is met")
+                return rom, record
+            unstable.append(rom)
+        if len(unstable) > _POINTS_FOR_STABILITY or len(points) >= limit or reference.is_full:
+            break
+        sample = _worst_sample(setting, reference, rom, errors)
+        if not on_root(bases.extend, sample, rom, reference.model.order):
+            break
+        points.append(setting.user_frequency(sample.frequency))
+    if unstable:
+        record.stop(True, "the tolerance is met")
+        return unstable[0], record
+    if len(points) >= limit:
+        record.stop(False, f"it reached its limit of {limit} points")
+    elif reference.is_full:
+        record.stop(False, f"{reference.model.order} basis vectors do not resolve the band")
+    else:
+        record.stop(not judge.has_tolerance, "more points add nothing")
+    return rom, record
+
+
+def _worst_sample(
+    setting: Setting, reference: Reference, rom: ReducedModel, errors: Peaks
+) -> Sample:
+    """Where the true error is largest, among the frequencies solved at.
+
+    An earlier solve serves if it is near the top. A peak may also be the reference's own fault,
+    which solving there removes.
+    """
+    for tries_left in range(_TRIES, -1, -1):
+        index, error = setting.system.comm.on_root(_largest_error, reference.samples, rom)
+        if error > 0.7 * errors.gains[0] or not tries_left:
+            break
+        reference.sample(errors.frequencies[: setting.pencil.groups])
+        errors = reference.errors(rom, zoom=False)
+    return reference.samples[index]
+
+
+def _largest_error(samples: list[Sample], rom: ReducedModel) -> tuple[int, float]:
+    errors = [np.linalg.norm(s.value - rom.frequency_response(s.frequency), 2) for s in samples]
+    return (int(np.argmax(errors)), float(max(errors))) if errors else (0, -1.0)
+
+
+class _Bases:
+    """V and W in the coordinates of the reference's basis. They live on rank 0."""
+
+    def __init__(self, two_sided: bool, tangential: bool) -> None:
+        self._two_sided, self._tangential = two_sided, tangential
+        self._V = self._W = np.zeros((0, 0))
+
+    def model(self, reference: ReducedModel, order: int | None) -> ReducedModel:
+        V, W = (_padded(basis, reference.order)[:, :order] for basis in (self._V, self._W))
+        return projected(reference, V, W)
+
+    def extend(self, sample: Sample, rom: ReducedModel, rows: int) -> bool:
+        """Add the sample's directions, those of the largest error first; False if none is new."""
+        error = sample.value - rom.frequency_response(sample.frequency)
+        U, _, Vh = np.linalg.svd(error if sample.frequency else error.real)
+        count = 1 if self._tangential else None
+        right = _padded(sample.right @ Vh[:count].conj().T, rows)
+        left = _padded(sample.left @ U[:, :count].conj(), rows)
+        before = self._V.shape[1]
+        V = _extended(_padded(self._V, rows), right)
+        W = _extended(_padded(self._W, rows), left) if self._two_sided else V
+        # The side that gained less borrows from the other, which costs it no interpolation.
+        width = max(V.shape[1], W.shape[1])
+        if V.shape[1] != W.shape[1]:
+            V, W = _extended(V, W[:, ::-1])[:, :width], _extended(W, V[:, ::-1])[:, :width]
+        self._V, self._W = V, W
+        return self._V.shape[1] > before
+
+
+def _padded(block: np.ndarray, rows: int) -> np.ndarray:
+    return np.pad(block, ((0, rows - len(block)), (0, 0)))
+
+
+def _extended(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """By the real and imaginary parts of the columns in turn, without those that are not new."""
+    for column in block.T:
+        for vector in (column.real, column.imag):
+            for _ in range(2):
+                vector = vector - basis @ (basis.T @ vector)
+            if np.linalg.norm(vector) > DEFLATION * np.linalg.norm(column):
+                basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
+    return basis

@@ -1,0 +1,149 @@
+"""IRKA on a small model, with a step length that keeps it stable and the error falling.
+
+Gugercin, Antoulas and Beattie, SIAM J. Matrix Anal. Appl. 30 (2008). A step of length α
+interpolates α G + (1 − α) Ĝ in place of G, which is a step down the Riemannian gradient of the H2
+error: Mlinarić, Beattie, Drmač and Gugercin, IEEE Trans. Automat. Control 70 (2025).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.core.reduced import ReducedModel
+
+_SHORTEST_STEP = 2.0**-20
+# Steps after which a residual that has not fallen, while the error stands still, means a cycle.
+_PATIENCE = 12
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Where a model must interpolate to be H2-optimal: one of each conjugate pair of points."""
+
+    points: np.ndarray
+    #: A column for each point.
+    right: np.ndarray
+    left: np.ndarray
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """G b, Gᵀ c and cᵀ G' b, a column or entry for each point."""
+
+    right: np.ndarray
+    left: np.ndarray
+    slope: np.ndarray
+
+    def residual(self, other: Hermite) -> float:
+        """The largest relative difference."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        sizes = [
+            [np.linalg.norm(np.atleast_2d(part), axis=0) for part in (own - theirs, own)]
+            for own, theirs in pairs
+        ]
+        return max(float((gap / (size + 1e-300)).max(initial=0.0)) for gap, size in sizes)
+
+
+class Resolvent:
+    """Solves with s I − A for a model with E = I, through its eigenvectors or its Schur form."""
+
+    def __init__(self, model: ReducedModel) -> None:
+        self.model = model
+        self.poles, self.vectors = np.linalg.eig(model.A)
+        self._triangle = None
+        try:
+            self._inverse = np.linalg.inv(self.vectors)
+        except np.linalg.LinAlgError:
+            self._inverse = np.full_like(self.vectors, np.inf)
+        if not abs(self._inverse).max(initial=0.0) < 1e4:
+            self._triangle, self._unitary = scipy.linalg.schur(model.A, output="complex")
+
+    @cached_property
+    def directions(self) -> Directions:
+        upper = self.poles.imag >= 0
+        right, left = (self._inverse @ self.model.B).T, self.model.C @ self.vectors
+        return Directions(-self.poles[upper], right[:, upper], left[:, upper])
+
+    def solve(self, at: Directions) -> tuple[np.ndarray, np.ndarray]:
+        """(s I − A)⁻¹ B b and (s I − A)⁻ᵀ Cᵀ c, a column for each point."""
+        B, Ct = self.model.B @ at.right, self.model.C.T @ at.left
+        if self._triangle is None:
+            gaps = at.points - self.poles[:, None]
+            X, inverse = self.vectors, self._inverse
+            return X @ (inverse @ B / gaps), inverse.T @ (X.T @ Ct / gaps)
+        Q, T = self._unitary, -self._triangle
+        right, left, diagonal = Q.conj().T @ B, Q.T @ Ct, T.diagonal().copy()
+        for index, point in enumerate(at.points):
+            np.fill_diagonal(T, diagonal + point)
+            for side, flag in ((right, "N"), (left, "T")):
+                side[:, index] = scipy.linalg.solve_triangular(
+                    T, side[:, index], flag, check_finite=False
+                )
+        return Q @ right, Q.conj() @ left
+
+    def hermite(self, solutions: tuple[np.ndarray, np.ndarray]) -> Hermite:
+        X, Y = solutions
+        return Hermite(self.model.C @ X, self.model.B.T @ Y, -(X * Y).sum(axis=0))
+
+
+class _Iterate:
+    def __init__(self, target: Resolvent, rom: ReducedModel) -> None:
+        self.target, self.own = target, Resolvent(rom)
+        self.at = at = self.own.directions
+        self.solutions = target.solve(at), self.own.solve(at)
+        wanted, found = target.hermite(self.solutions[0]), self.own.hermite(self.solutions[1])
+        self.residual = wanted.residual(found)
+        twice = 1 + (at.points.imag != 0)
+        inner, square = ((at.left * h.right).sum(axis=0).real * twice for h in (wanted, found))
+        #: ‖G − Ĝ‖² − ‖G‖², and the size of its rounding.
+        self.cost = float(np.sum(square - 2 * inner))
+        self.noise = 1e-12 * float(abs(square).sum())
+
+    def step(self, length: float) -> _Iterate | None:
+        """None if it leads to an unstable or singular model."""
+        G, rom, is_pair = self.target.model, self.own.model, self.at.points.imag != 0
+        bases = []
+        for side in (0, 1):
+            parts = [self.solutions[0][side], self.solutions[1][side] * (length < 1)]
+            stacked = np.vstack(parts)
+            bases.append(np.linalg.qr(np.hstack([stacked.real, stacked.imag[:, is_pair]]))[0])
+        (V, Vr), (W, Wr) = (np.vsplit(basis, [G.order]) for basis in bases)
+        W, Wr = length * W, (1 - length) * Wr
+        C = length * G.C @ V + (1 - length) * rom.C @ Vr
+        try:
+            with np.errstate(all="ignore"):
+                E = W.T @ V + Wr.T @ Vr
+                A = np.linalg.solve(E, W.T @ G.A @ V + Wr.T @ rom.A @ Vr)
+                B = np.linalg.solve(E, W.T @ G.B + Wr.T @ rom.B)
+                new = _Iterate(self.target, ReducedModel(A, B, C))
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        return new if (new.own.poles.real < 0).all() and np.isfinite(new.cost) else None
+
+
+def descend(
+    target: ReducedModel, start: ReducedModel, goal: float, most_steps: int
+) -> tuple[ReducedModel, list[float]]:
+    """From a stable start; both have E = I. Returns the best iterate and the residual of each."""
+    current = _Iterate(Resolvent(target), start)
+    residuals, longest, checked = [], 1.0, (current.residual, current.cost)
+    while current.residual > goal and len(residuals) < most_steps:
+        length = longest
+        while length >= _SHORTEST_STEP:
+            new = current.step(length)
+            if new is not None and new.cost <= current.cost + current.noise:
+                break
+            length /= 2
+        else:
+            break
+        current = new
+        residuals.append(current.residual)
+        if len(residuals) % _PATIENCE == 0:
+            if current.residual > 0.9 * checked[0] and current.cost > checked[1] - current.noise:
+                longest = max(longest / 2, 1 / 16)
+            checked = current.residual, current.cost
+    return current.own.model, residuals

@@ -1,0 +1,196 @@
+"""H2-optimal reduction with few large factorizations.
+
+IRKA runs on an intermediate model: the accurate balanced realization that the Gramians give, whose
+truncation is also the start. The conditions are then checked on the full model. Where they fail,
+those solves are added to the intermediate model, which then interpolates there too: Castagnotto
+and Lohmann, Math. Comput. Model. Dyn. Syst. 24 (2018).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.analysis.peak import peak_gain
+from pmor_parallel.analysis.small_norms import h2_of_small
+from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.core.reduced import ReducedModel, side_by_side
+from pmor_parallel.equations.factors import GramianFactors, Gramians
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.pencil import Pencil, SparsePencil
+from pmor_parallel.linalg.shifted import Sides, SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.balancing.cut import Cut
+from pmor_parallel.reduction.balancing.order import clean_cut, tail_bounds
+from pmor_parallel.reduction.balancing.truncation import truncate
+from pmor_parallel.reduction.interpolation.h2_descent import Directions, Hermite, Resolvent, descend
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.projection import GrowingProjection
+from pmor_parallel.systems.scaling import equilibration
+
+#: The largest relative residual of the optimality conditions that counts as converged.
+GOAL = 3e-7
+_MOST_STEPS, _MOST_CHECKS = 5000, 12
+_ADVICE = "Try a larger --max-iterations, another --order, or the method bt."
+
+
+def irka(given: StateSpace, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    if given.dt:
+        raise InputError("irka is for continuous time. Use bt, modal or krylov.")
+    with destroying(equilibration(given).applied_to(given)) as system:
+        cut, factors = _balanced_start(system, options, log)
+        with destroying(SparsePencil(system.A, system.E, SolveSettings.of(options))) as pencil:
+            with log.phase("irka"):
+                run = _Run(system, pencil, cut, factors, options, log)
+                rom, bound = run.as_requested()
+            log.details["optimality_checks"] = pencil.record()
+    log.details["h2_residual"] = run.residual
+    log.details["h2_error"] = system.comm.on_root(h2_of_small, _difference(cut.best.model, rom))
+    if options.order is not None and rom.order != options.order:
+        log.warn(
+            f"The order is {rom.order}, not {options.order}, as it is for balanced truncation."
+        )
+    return Outcome(
+        rom=rom,
+        method="irka",
+        convergence=run.record,
+        solver=factors.record.solver,
+        hsv=cut.hsv,
+        bound=bound,
+        bound_kind="estimate",
+        gain=cut.gain,
+        stable=system.comm.on_root(rom.is_stable),
+    )
+
+
+def _balanced_start(
+    system: StateSpace, options: Options, log: RunLog
+) -> tuple[Cut, GramianFactors]:
+    def start(gramians: Gramians) -> tuple[Cut | None, GramianFactors]:
+        if gramians.splitting.count:
+            return None, gramians.factors
+        nothing = gramians.splitting.axis.part_of(system)
+        return truncate(gramians, nothing, options, log), gramians.factors
+
+    cut, factors = with_gramians(system, replace(options, max_iterations=None), log, start)
+    if cut is None:
+        raise UnstableModelError(
+            "The model has poles that are not stable, and so no H2 norm for irka to minimize. "
+            "The method bt keeps such poles."
+        )
+    if not factors.record.converged:
+        raise NumericalError(f"irka found no start: {factors.record.complaint()}")
+    return cut, factors
+
+
+class _Run:
+    def __init__(
+        self,
+        system: StateSpace,
+        pencil: Pencil,
+        cut: Cut,
+        factors: GramianFactors,
+        options: Options,
+        log: RunLog,
+    ) -> None:
+        self._system, self._pencil, self._cut, self._factors = system, pencil, cut, factors
+        self._options, self._monitor, self._on_root = options, log.monitor, system.comm.on_root
+        self._target = cut.best.model
+        self._projection: GrowingProjection | None = None
+        self.record = Convergence("irka", advice=_ADVICE, details={"full_residuals": []})
+        #: Of the optimality conditions, on the full model.
+        self.residual = np.inf
+
+    def as_requested(self) -> tuple[ReducedModel, float]:
+        """The model and its error. The least H2 error is not the least peak error, so a tolerance
+        may take a higher order than balanced truncation does."""
+        cut, order = self._cut, self._cut.kept.model.order
+        tolerance = self._options.tolerance(cut.gain) or np.inf
+        tails = tail_bounds(cut.hsv)
+        unresolved = cut.bound - tails[order] + tails[cut.best.model.order]
+        while True:
+            rom = self._optimized(cut.best.leading(order).model)
+            error = self._on_root(peak_gain, _difference(cut.best.model, rom)).gain + unresolved
+            if error <= tolerance or order >= cut.best.model.order or not self.record.converged:
+                return rom, error
+            order = min(clean_cut(cut.hsv, order + 1 + order // 8), cut.best.model.order)
+
+    def _optimized(self, rom: ReducedModel) -> ReducedModel:
+        record, limit = self.record, self._options.max_iterations or _MOST_STEPS
+        steps = 0
+        for _ in range(_MOST_CHECKS):
+            rom, residuals = self._on_root(descend, self._target, rom, GOAL / 2, limit - steps)
+            steps += len(residuals)
+            record.residuals += residuals
+            at, own = self._on_root(_conditions, rom)
+            full, solutions = self._solve(at)
+            self.residual = self._on_root(full.residual, own)
+            record.details["full_residuals"].append(self.residual)
+            self._monitor.step("irka", len(record.residuals), self.residual, GOAL)
+            if self.residual <= GOAL:
+                record.stop(True, "the optimality conditions hold for the full model")
+                break
+            if steps >= limit:
+                record.stop(False, f"it reached its limit of {limit} steps")
+                break
+            self._refine(solutions)
+        else:
+            record.stop(False, "the conditions do not settle on the full model")
+        return ReducedModel(rom.A, rom.B, rom.C, self._system.D)
+
+    def _solve(self, at: Directions) -> tuple[Hermite, list[Sides]]:
+        system, pencil = self._system, self._pencil
+        # Complex points go together, so that no group waits long for another.
+        order = np.argsort(at.points.imag != 0, kind="stable")
+        solved: dict[int, Sides] = {}
+        for start in range(0, len(order), pencil.groups):
+            batch = order[start : start + pencil.groups]
+            pencil.factorize([-complex(at.points[k]) for k in batch])
+            loads = [
+                Sides(*(port @ _plain(vectors[:, [k]], at.points[k]) for port, vectors in sides))
+                for k in batch
+                for sides in [((system.B, at.right), (system.Ct, at.left))]
+            ]
+            solved.update(zip(batch, pencil.solve(loads), strict=True))
+        solutions = [solved[k] for k in range(len(order))]
+        nothing = Tall.zeros(system.layout, 0)
+        X, Y = (Tall.join([nothing, *(x[side] for x in solutions)]) for side in (0, 1))
+        slopes = -system.comm.sum((Y.local * system.E.multiply(X).local).sum(axis=0))
+        return Hermite(-system.Ct.dot(X), -system.B.dot(Y), slopes), solutions
+
+    def _refine(self, solutions: list[Sides]) -> None:
+        if self._projection is None:
+            self._projection = GrowingProjection(self._system, two_sided=True)
+            best = self._cut.best
+            self._projection.extend(self._factors.right @ best.right, tolerance=0.0)
+            self._projection.extend(self._factors.left @ best.left, left=True, tolerance=0.0)
+        projection = self._projection
+        for side in (0, 1):
+            block = Tall.join([x[side].split_complex() for x in solutions])
+            projection.extend(block, left=bool(side), tolerance=0.0)
+        self._target = self._on_root(_standard, projection.model())
+
+
+def _plain(vector: np.ndarray, point: complex) -> np.ndarray:
+    return vector if point.imag else vector.real
+
+
+def _conditions(rom: ReducedModel) -> tuple[Directions, Hermite]:
+    own = Resolvent(rom)
+    return own.directions, own.hermite(own.solve(own.directions))
+
+
+def _standard(model: ReducedModel) -> ReducedModel:
+    return ReducedModel(
+        np.linalg.solve(model.E, model.A), np.linalg.solve(model.E, model.B), model.C
+    )
+
+
+def _difference(model: ReducedModel, rom: ReducedModel) -> ReducedModel:
+    return side_by_side(model, ReducedModel(rom.A, rom.B, -rom.C, -rom.D))

@@ -1,0 +1,131 @@
+"""Moment matching: Padé approximation at one point, and rational Krylov at several.
+
+Feldmann and Freund, IEEE Trans. Computer-Aided Design 14 (1995); for the one-sided form that
+keeps a circuit passive, Odabasioglu, Celik and Pileggi, the same journal, 17 (1998).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmor_parallel.analysis.setting import Setting, setting_for
+from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.reduction.finishing import Accuracy, Judge, finished
+from pmor_parallel.reduction.interpolation.greedy import greedy_model
+from pmor_parallel.reduction.interpolation.moments import MomentSpaces
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.lti import StateSpace
+
+_LARGEST_ORDER = 600
+# How far past a breakdown to look for an order at which the approximant exists.
+_LOOK_AHEAD = 12
+
+
+def pade(given: StateSpace, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    with setting_for(given, options, log) as setting, log.phase("moments"):
+        points = [setting.point(point) for point in options.expansion_points or ()]
+        return _at_points(setting, "pade", points or [_default_point(setting)], two_sided=True)
+
+
+def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    two_sided = options.projection == "two-sided" or (
+        options.projection == "auto" and not _suits_a_congruence(given)
+    )
+    log.details["projection"] = "two-sided" if two_sided else "one-sided"
+    with setting_for(given, options, log, congruent=not two_sided) as setting, log.phase("moments"):
+        if options.expansion_points:
+            points = [setting.point(point) for point in options.expansion_points]
+            return _at_points(setting, "krylov", points, two_sided)
+        if options.moments:
+            raise InputError(
+                "moments counts the blocks at each of the expansion_points: give them."
+            )
+        judge = Judge(setting)
+        model, record = greedy_model(setting, judge, two_sided)
+        if options.order is not None and model.order < options.order:
+            log.warn(f"The order is {model.order}, not {options.order}: {_INVARIANT}.")
+        return finished(setting, "krylov", model, record, judge.accuracy(model))
+
+
+_INVARIANT = "to working accuracy, the Krylov space has no more directions"
+
+
+def _suits_a_congruence(system: StateSpace) -> bool:
+    """A circuit with C = Bᵀ then stays passive, and a symmetric definite pencil stable."""
+    return system.is_symmetric or system.comm.all(np.array_equal(system.B.local, system.Ct.local))
+
+
+def _default_point(setting: Setting) -> complex:
+    band, span = setting.band, setting.span
+    if band and band[0] and band[1] < np.inf:
+        return complex(np.sqrt(band[0] * band[1]))
+    if not span.origin:
+        return 0j
+    point = 1e-3 * span.fastest
+    setting.log.warn(f"The model has a pole at s = 0, so the expansion point is s = {point:.6g}.")
+    return complex(point)
+
+
+def _at_points(
+    setting: Setting, method: str, points: Sequence[complex], two_sided: bool
+) -> Outcome:
+    options, record = setting.options, Convergence("arnoldi", True, "the order is reached")
+    with destroying(MomentSpaces(setting, points, two_sided)) as spaces:
+        record.details["expansion_points"] = spaces.points
+        if options.tolerance(1.0) is not None:
+            model, accuracy = _to_tolerance(setting, spaces, record)
+            return finished(setting, method, model, record, accuracy)
+        asked = spaces.take_blocks(options.moments) if options.moments else options.order or 0
+        model = _regular_model(setting, spaces, asked)
+        is_invariant = spaces.grow_to(asked) < asked
+    if model.order != asked:
+        reason = _INVARIANT if is_invariant else "the approximant of that order does not exist"
+        setting.log.warn(f"The order is {model.order}, not {asked}: {reason}.")
+    # The match is local, so an error is stated only for a band that the user has named.
+    accuracy = Judge(setting).accuracy(model) if setting.band else Accuracy()
+    return finished(setting, method, model, record, accuracy)
+
+
+def _regular_model(setting: Setting, spaces: MomentSpaces, order: int) -> ReducedModel:
+    """At that order or, after a breakdown, at the nearest one where the projection is regular."""
+    tried = set()
+    for wanted in [*range(order, order + _LOOK_AHEAD), *range(order - 1, 0, -1)]:
+        if (reached := spaces.grow_to(wanted)) in tried:
+            continue
+        tried.add(reached)
+        model = spaces.model(reached)
+        if setting.system.comm.on_root(spaces.is_sound, model):
+            return model
+    raise NumericalError(
+        f"No model near order {order} matches the moments: the projection is singular. "
+        "Choose another expansion point."
+    )
+
+
+def _to_tolerance(
+    setting: Setting, spaces: MomentSpaces, record: Convergence
+) -> tuple[ReducedModel, Accuracy]:
+    judge, order, last = Judge(setting), 0, -1
+    best: tuple[float, ReducedModel] | None = None
+    while last < order <= _LARGEST_ORDER:
+        last = order
+        model = _regular_model(setting, spaces, order)
+        record.residuals.append(float(judge.reference.errors(model, zoom=False).gains[0]))
+        setting.log.monitor.step("arnoldi", order, record.residuals[-1], judge.tolerance)
+        if judge.is_met(model):
+            record.stop(True, "the tolerance is met")
+            return model, judge.accuracy(model)
+        if best is None or record.residuals[-1] < best[0]:
+            best = record.residuals[-1], model
+        order = spaces.grow_to(max(order, model.order) + 1 + order // 8)
+    record.stop(False, f"the tolerance is not met by order {last}")
+    record.advice = "Narrow the --band, or let the method krylov choose its own points."
+    return best[1] if best else model, Accuracy(gain=judge.gain)

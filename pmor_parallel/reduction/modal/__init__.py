@@ -1,0 +1,1 @@
+"""Modal truncation: keeping some of the poles, with their residues."""

@@ -1,0 +1,138 @@
+"""The most dominant poles, by a subspace-accelerated dominant pole iteration.
+
+Rommes and Martins, IEEE Trans. Power Systems 21 (2006). The poles of a projected model are ranked
+by ‖residue‖ / |Re λ|. Each group of ranks takes one of the best that has not converged as its
+shift, and the solutions join the basis.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.core.errors import SingularMatrixError
+from pmor_parallel.core.progress import Convergence
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.shifted import Sides
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.modal.search import modes_of
+from pmor_parallel.reduction.modal.selection import dominance
+from pmor_parallel.systems.modes import Modes
+from pmor_parallel.systems.projection import GrowingProjection
+
+_CONVERGED = 1e-9
+_LARGEST_BASIS = 900
+# Converged poles beyond those asked for, which make it unlikely that a better one still hides.
+_SPARE = 4
+_SHIFTS_A_ROUND = 4
+
+
+@dataclass(frozen=True)
+class _Triplets:
+    """Poles of the projected model in the upper half plane, most dominant first."""
+
+    poles: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+
+
+class DominantSearch:
+    """Every call is collective."""
+
+    def __init__(self, setting: Setting, record: Convergence) -> None:
+        self._setting, self._record = setting, record
+        self._projection = GrowingProjection(setting.system, two_sided=False)
+        self._shifts = 0
+        #: Whether nothing left unconverged looks more dominant than what was found.
+        self.is_certain = False
+        span = setting.span
+        low, high = setting.band or (0.0, np.inf)
+        low, high = max(low, span.slowest), min(high, span.fastest)
+        omega = np.geomspace(low, max(high, low), 2 + int(np.log10(max(high / low, 1.0))))
+        ports = Sides(setting.system.B, setting.system.Ct)
+        self._solve_at([w * (1e-2 + 1j) for w in omega], [ports] * len(omega))
+
+    def find(self, count: int) -> Modes:
+        """Modes among which are the `count` most dominant."""
+        setting, system = self._setting, self._setting.system
+        limit = setting.options.max_iterations or 40 + 12 * count
+        while True:
+            model, V = self._projection.model(), self._projection.V
+            best = system.comm.on_root(_ranked, model, setting.band, 3 * count + 20)
+            X, Y = V @ best.right, V @ best.left
+            errors = np.maximum(
+                self._errors(X, best.poles, False), self._errors(Y, best.poles, True)
+            )
+            is_done = system.comm.broadcast(errors < _CONVERGED)
+            leading = np.cumsum(1 + (best.poles.imag > 0)) <= count + _SPARE
+            todo = np.flatnonzero(leading & ~is_done)[: max(setting.pencil.groups, _SHIFTS_A_ROUND)]
+            self._record.residuals.append(float(errors[leading].max(initial=0.0)))
+            residuals = self._record.residuals
+            setting.log.monitor.step("dominant poles", len(residuals), residuals[-1], _CONVERGED)
+            self.is_certain = not len(todo)
+            if self.is_certain or self._shifts >= limit or V.width > _LARGEST_BASIS:
+                break
+            loads = [self._loads(model, best, X, Y, index) for index in todo]
+            if not self._solve_at(list(best.poles[todo] + 1e-9 * abs(best.poles[todo])), loads):
+                break
+        is_pair = is_done & (best.poles.imag > 0)
+        bases = (Tall.join([Z.real.columns(is_done), Z.imag.columns(is_pair)]) for Z in (X, Y))
+        return modes_of(system, *bases)
+
+    def _loads(self, model: ReducedModel, best: _Triplets, X: Tall, Y: Tall, index: int) -> Sides:
+        """The ports in the residue's directions, which also bring in the pole's neighbours, and
+        the Ritz vectors, which converge cubically."""
+        system, sides = self._setting.system, []
+        directions = (model.B.T @ best.left[:, [index]], model.C @ best.right[:, [index]])
+        for dual, (port, Z) in enumerate(((system.B, X), (system.Ct, Y))):
+            ritz = system.E.multiply(Z.columns([index]), bool(dual))
+            block = Tall.join([port @ directions[dual].conj(), ritz])
+            sides.append(block if best.poles[index].imag else block.real)
+        return Sides(*sides)
+
+    def _solve_at(self, points: list[complex], loads: list[Sides]) -> int:
+        """Returns how many columns the basis gained."""
+        pencil, gained = self._setting.pencil, 0
+        for start in range(0, len(points), pencil.groups):
+            batch = slice(start, start + pencil.groups)
+            for offset in (0.0, 1e-9 * self._setting.span.fastest):  # off an exact pole
+                with suppress(SingularMatrixError):
+                    pencil.factorize([-complex(point + offset) for point in points[batch]])
+                    blocks = [X.split_complex() for x in pencil.solve(loads[batch]) for X in x]
+                    gained += self._projection.extend(Tall.join(blocks), tolerance=1e-14)
+                    break
+        self._shifts += len(points)
+        return gained
+
+    def _errors(self, X: Tall, poles: np.ndarray, dual: bool) -> np.ndarray:
+        system = self._setting.system
+        images = system.E.multiply(X, dual)
+        gaps = (system.A.multiply(X, dual) - images * poles).column_norms()
+        return gaps / (images.column_norms() * (abs(poles) + 1e-5 * self._setting.span.fastest))
+
+
+def _ranked(model: ReducedModel, band: tuple[float, float] | None, count: int) -> _Triplets:
+    poles, left, right = _eigentriplets(model)
+    low, high = band or (0.0, np.inf)
+    with np.errstate(all="ignore"):
+        weights = dominance(poles, model.C @ right, left.T @ model.B)
+        weights /= abs((left * (model.E @ right)).sum(axis=0))
+    usable = (poles.imag >= 0) & (low <= abs(poles)) & (abs(poles) <= high) & np.isfinite(poles)
+    order = np.flatnonzero(usable)[np.argsort(-np.nan_to_num(weights[usable]))][:count]
+    return _Triplets(poles[order], right[:, order] + 0j, left[:, order] + 0j)
+
+
+def _eigentriplets(model: ReducedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if np.array_equal(model.A, model.A.T) and np.array_equal(model.E, model.E.T):
+        with suppress(np.linalg.LinAlgError):
+            poles, vectors = scipy.linalg.eigh(model.A, model.E)
+            return poles + 0j, vectors, vectors
+    if np.linalg.cond(model.E) < 1e6:
+        poles, left, right = scipy.linalg.eig(np.linalg.solve(model.E, model.A), left=True)
+        return poles, np.linalg.solve(model.E.T, left.conj()), right
+    poles, left, right = scipy.linalg.eig(model.A, model.E, left=True)
+    return poles, left.conj(), right

@@ -1,0 +1,68 @@
+"""The modes that are left out: their gain at s = 0, and bounds on their error. All collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.analysis.reference import EXACT_UP_TO
+from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.shifted import Sides, SolveSettings
+from pmor_parallel.reduction.modal.selection import dominance
+from pmor_parallel.systems.mass import mass_is_definite
+from pmor_parallel.systems.modes import Modes, deflated
+from pmor_parallel.systems.projection import whole_model
+
+_SERIES_TERMS = 60
+
+
+class Remainder:
+    """The system without the kept modes, which must include any at s = 0."""
+
+    def __init__(self, setting: Setting, kept: Modes) -> None:
+        self._setting, self._kept = setting, kept
+        self._system = system = kept.removed_from(setting.system)
+        origin = setting.span.origin
+        setting.pencil.factorize([-origin])
+        self._is_definite = not origin and setting.pencil.definiteness() == -1
+        pencil = deflated(setting.pencil, kept, setting.span.fastest)
+        term = self._static = pencil.solve([Sides(system.B, system.Ct)])[0]
+        right, nothing = term.right, system.B.columns(slice(0))
+        for _ in range(_SERIES_TERMS if origin else 0):  # the Taylor series from the origin to 0
+            new = pencil.solve([Sides(pencil.E(-origin * term.right), nothing)])[0]
+            if not 1e-17 * right.norm() < new.right.norm() < term.right.norm():
+                break
+            term, right = new, right + new.right
+        self.static_gain = system.comm.broadcast(-system.Ct.dot(right))
+
+    def bound(self) -> float | None:
+        """On its peak gain, with or without the static gain taken off; None if none is known."""
+        setting, system = self._setting, self._system
+        if setting.span.has_algebraic_rows:
+            return None
+        bounds = []
+        if self._is_definite and mass_is_definite(system.E, SolveSettings.of(setting.options)):
+            # Each mode's factor −λ/(s − λ), or that less 1, is at most 1 in size: Cauchy-Schwarz.
+            energies = system.B.dot(self._static.right), system.Ct.dot(self._static.left)
+            bounds.append(float(np.sqrt(np.prod([np.linalg.norm(M, 2) for M in energies]))))
+        if system.layout.n <= EXACT_UP_TO:
+            poles = self._kept.poles
+            bounds.append(system.comm.on_root(_sum_of_peaks, whole_model(system), poles))
+        best = system.comm.broadcast(min(bounds, default=np.inf))
+        return best if best < np.inf else None
+
+
+def _sum_of_peaks(rest: ReducedModel, kept: np.ndarray) -> float:
+    """Σ ‖residue‖ / |Re λ| over all other modes, if they can be computed reliably."""
+    if np.linalg.cond(rest.E) > 1e10:
+        return np.inf
+    poles, vectors = np.linalg.eig(np.linalg.solve(rest.E, rest.A))
+    if np.linalg.cond(vectors) > 1e8:
+        return np.inf
+    peaks = dominance(poles, rest.C @ vectors, np.linalg.solve(rest.E @ vectors, rest.B))
+    is_kept = (abs(poles[:, None] - kept) <= 1e-9 * abs(kept) + 1e-14 * abs(poles).max()).any(
+        axis=1
+    )
+    if (abs(poles.real) <= 1e-12 * abs(poles))[~is_kept].any():
+        return np.inf
+    return float(peaks[~is_kept].sum())

@@ -1,0 +1,78 @@
+"""A system projected on orthonormal bases that grow. Every call is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.columns import GrowingColumns
+from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.lti import StateSpace
+
+#: A direction is deflated when less than this share of it is new.
+DEFLATION = 1e-12
+
+
+class GrowingProjection:
+    """(Wᵀ A V, Wᵀ B, C V, D, Wᵀ E V). One-sided, W is V, which makes it a congruence."""
+
+    def __init__(self, system: StateSpace, two_sided: bool) -> None:
+        self._system = system
+        right = GrowingColumns(system.layout, 64)
+        self._bases = (right, GrowingColumns(system.layout, 64) if two_sided else right)
+        self._products = np.zeros((2, 0, 0))
+
+    @property
+    def V(self) -> Tall:
+        return self._bases[0].tall
+
+    @property
+    def W(self) -> Tall:
+        return self._bases[1].tall
+
+    @property
+    def order(self) -> int:
+        """The size of the largest model that both bases allow."""
+        return min(basis.width for basis in self._bases)
+
+    def extend(self, block: Tall, left: bool = False, tolerance: float = DEFLATION) -> int:
+        """Add the real span of a block to V, or to W. Returns how many columns were new."""
+        basis = self._bases[left]
+        new = orthonormal(block.split_complex(), basis.tall, tolerance)
+        basis.append(new)
+        return new.width
+
+    def model(self, order: int | None = None) -> ReducedModel:
+        """On the leading columns of the bases."""
+        system, kept = self._system, slice(self.order if order is None else order)
+        self._update()
+        A, E = self._products[:, kept, kept]
+        B, C = self.W.columns(kept).dot(system.B), system.Ct.dot(self.V.columns(kept))
+        return system.comm.broadcast(ReducedModel(A, B, C, system.D, E))
+
+    def _update(self) -> None:
+        V, W, (_, rows, columns) = self.V, self.W, self._products.shape
+        if (rows, columns) == (W.width, V.width):
+            return
+        products = np.zeros((2, W.width, V.width))
+        products[:, :rows, :columns] = self._products
+        for product, matrix in zip(products, (self._system.A, self._system.E), strict=True):
+            product[:, columns:] = W.dot(matrix.multiply(V.columns(slice(columns, None))))
+            if self._bases[0] is self._bases[1] and matrix.is_symmetric:
+                product[:] = np.triu(product) + np.triu(product, 1).T
+            else:
+                images = matrix.multiply(W.columns(slice(rows, None)), True)
+                product[rows:, :columns] = images.dot(V.columns(slice(columns)))
+        self._products = products
+
+
+def whole_model(system: StateSpace) -> ReducedModel:
+    """A small system as dense arrays on every rank."""
+    identity = Tall.from_whole(system.layout, np.eye(system.layout.n))
+    return system.project(identity, identity)
+
+
+def projected(model: ReducedModel, V: np.ndarray, W: np.ndarray) -> ReducedModel:
+    """The same for a model that is already small. Not collective."""
+    return ReducedModel(W.T @ model.A @ V, W.T @ model.B, model.C @ V, model.D, W.T @ model.E @ V)
