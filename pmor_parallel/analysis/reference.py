@@ -1,7 +1,7 @@
 """A stand-in for a large system on a band of frequencies, to measure gains and errors against.
 
-It is the system projected on its own solutions, from both sides, at frequencies chosen where a
-coarser projection disagrees with it. Each new solution first shows how wrong it was there.
+It is the system projected on its own solutions, from both sides, at frequencies chosen where
+another projection disagrees with it. Each new solution first shows how wrong it was there.
 """
 
 from __future__ import annotations
@@ -10,17 +10,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.analysis.response import UNDAMPED, Peaks, Response, peaks, sampling
+from pmor_parallel.analysis.small_bases import SmallBases
 from pmor_parallel.core.errors import InputError, SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.pencil import Pencil, solve_one_side
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.projection import GrowingProjection, projected
+from pmor_parallel.systems.projection import GrowingProjection
 from pmor_parallel.systems.span import Span
 
 #: Up to this size the system itself is the reference, as dense arrays on rank 0.
@@ -53,6 +53,10 @@ class Reference:
         self._floor = span.slowest / 30
         self._projection = GrowingProjection(system, two_sided=False)
         self._response: Response | None = None
+        self._bases, self._used = SmallBases(two_sided=not pencil.symmetric), 0
+        self._misses = [np.inf]
+        #: The system projected on all the solutions, from both sides.
+        self.space: ReducedModel
         self.samples: list[Sample] = []
         self.is_exact = system.layout.n <= EXACT_UP_TO
         #: How far the reference may be from the system, once `settle` has been called.
@@ -62,7 +66,7 @@ class Reference:
         self._shift = float(np.sqrt(first * last))
         if self.is_exact:
             self._projection.extend(Tall.from_whole(system.layout, np.eye(system.layout.n)))
-            self.model = self._projection.model()
+            self.space = self._projection.model()
         else:
             count = 2 + int(np.log10(last / first) / _DECADES_BETWEEN_FIRST_SAMPLES)
             self.sample([low, *np.geomspace(first, last, count)[1:]])
@@ -73,12 +77,12 @@ class Reference:
 
     @property
     def is_full(self) -> bool:
-        return self.model.order >= _LARGEST
+        return self.space.order >= _LARGEST
 
     def peak(self) -> Peaks:
         """Of the gain."""
         nothing = np.zeros((0, 0))
-        B, C = self.model.B[:0], self.model.C[:, :0]
+        B, C = self.space.B[:0], self.space.C[:, :0]
         return self.errors(ReducedModel(nothing, B, C))
 
     def errors(self, rom: ReducedModel, zoom: bool = True) -> Peaks:
@@ -105,16 +109,18 @@ class Reference:
 
     def settle(self, accuracy: float, largest: int = _LARGEST) -> None:
         """Sample until the reference is this accurate, or as large as it may get."""
-        accuracy, misses = max(accuracy, 1e-11 * self._size()), [np.inf]
-        while self.uncertainty > accuracy and self.model.order < largest:
-            doubts = self.errors(self._on_root(self._coarse_model), zoom=False)
-            before = self.model.order
-            misses.append(self.sample(doubts.frequencies[: self._pencil.groups]))
-            # The coarse model is far the worse of the two; the samples show by how much.
-            self.uncertainty = max(3 * max(misses[-2:]), 1e-2 * float(doubts.gains[0]))
-            if self.model.order == before:
-                self.uncertainty = 3 * misses[-1]
-                break
+        accuracy = max(accuracy, 1e-11 * self._size())
+        while self.uncertainty > accuracy:
+            doubts = self._on_root(lambda: self._errors(self._models()[1], zoom=False))
+            # The rival is the worse of the two; the latest samples show by how much.
+            self.uncertainty = max(3 * max(self._misses[-2:]), 0.1 * float(doubts.gains[0]))
+            before = self.space.order
+            if self.uncertainty <= accuracy or before >= largest:
+                return
+            self._misses.append(self.sample(doubts.frequencies[: self._pencil.groups]))
+            if self.space.order == before:  # the basis already held the solution at the worst place
+                self.uncertainty = 3 * self._misses[-1]
+                return
 
     def sample(self, frequencies: Sequence[float] | np.ndarray) -> float:
         """Solve at these frequencies. Returns the largest error that the reference had there."""
@@ -131,7 +137,7 @@ class Reference:
             miss = self._on_root(lambda: float(gains(self._own_response()(omega) - values).max()))
         self.samples += new
         if not self.is_exact:
-            self.model, self._response = self._projection.model(), None
+            self.space, self._response = self._projection.model(), None
         return miss
 
     def _solve(self, frequencies: list[float]) -> list[tuple[float, Sides]]:
@@ -158,7 +164,7 @@ class Reference:
 
     def _own_response(self) -> Response:
         if self._response is None:
-            self._response = Response(self.model, self._shift)
+            self._response = Response(self._models()[0], self._shift)
         return self._response
 
     def _errors(self, rom: ReducedModel, zoom: bool) -> Peaks:
@@ -167,15 +173,15 @@ class Reference:
         is_damped = all((abs(r.poles.real) >= UNDAMPED * r.poles.imag).all() for r in (own, other))
         return peaks(lambda omega: own(omega) - other(omega), omega, zoom and is_damped)
 
-    def _coarse_model(self) -> ReducedModel:
-        V = real_span([sample.right for sample in self.samples], self.model.order)
-        return projected(self.model, V, V)
+    def _models(self) -> tuple[ReducedModel, ReducedModel]:
+        """The reference proper, and a rival that agrees with it at the samples.
 
-
-def real_span(blocks: Sequence[np.ndarray], rows: int) -> np.ndarray:
-    """An orthonormal basis for the real and imaginary parts, with zero rows added up to `rows`."""
-    padded = np.hstack([np.pad(block, ((0, rows - len(block)), (0, 0))) for block in blocks])
-    columns = np.hstack([padded.real, padded.imag])
-    norms = np.linalg.norm(columns, axis=0)
-    columns = columns[:, norms > 0] / norms[norms > 0]
-    return scipy.linalg.orth(columns, 1e-12) if columns.size else columns
+        A symmetric pencil is served best by the one basis. Any other gets false resonances from
+        it, and does far better with a basis for each side.
+        """
+        if self.is_exact:
+            return self.space, self.space
+        for sample in self.samples[self._used :]:
+            self._bases.extend(sample.right, sample.left)
+        self._used, model = len(self.samples), self._bases.model(self.space)
+        return (self.space, model) if self._pencil.symmetric else (model, self.space)

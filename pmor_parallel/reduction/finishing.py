@@ -47,8 +47,8 @@ class Judge:
         return self._options.tolerance(self.gain) or 0.0
 
     def is_met(self, rom: ReducedModel) -> bool:
-        """The reference is refined only for a model that passes against it as it is."""
-        if self.reference.errors(rom, zoom=False).gains[0] > self.tolerance:
+        error = self.reference.errors(rom, zoom=False).gains[0]
+        if error - self.reference.uncertainty > self.tolerance:
             return False
         return self.reference.error_estimate(rom, self.tolerance) <= self.tolerance
 

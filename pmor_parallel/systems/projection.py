@@ -71,8 +71,3 @@ def whole_model(system: StateSpace) -> ReducedModel:
     """A small system as dense arrays on every rank."""
     identity = Tall.from_whole(system.layout, np.eye(system.layout.n))
     return system.project(identity, identity)
-
-
-def projected(model: ReducedModel, V: np.ndarray, W: np.ndarray) -> ReducedModel:
-    """The same for a model that is already small. Not collective."""
-    return ReducedModel(W.T @ model.A @ V, W.T @ model.B, model.C @ V, model.D, W.T @ model.E @ V)

@@ -7,10 +7,10 @@ import numpy as np
 from pmor_parallel.analysis.reference import Reference, Sample
 from pmor_parallel.analysis.response import Peaks
 from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.analysis.small_bases import SmallBases
 from pmor_parallel.core.progress import Convergence
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.reduction.finishing import Judge
-from pmor_parallel.systems.projection import DEFLATION, projected
 
 _MOST_POINTS = 200
 # A model that meets the tolerance but is unstable gets this many more points to recover.
@@ -24,13 +24,13 @@ def greedy_model(
 ) -> tuple[ReducedModel, Convergence]:
     """Collective. All solutions lie in the reference's basis, so the rest is small work."""
     options, reference, on_root = setting.options, judge.reference, setting.system.comm.on_root
-    bases = _Bases(two_sided, options.tangential)
+    bases = SmallBases(two_sided)  # used on rank 0 only
     limit = options.max_iterations or _MOST_POINTS
     points: list[float] = []
     record = Convergence("greedy", details={"frequencies": points}, advice=_ADVICE)
     unstable: list[ReducedModel] = []
     while True:
-        rom = on_root(bases.model, reference.model, options.order)
+        rom = on_root(bases.model, reference.space, options.order)
         errors = reference.errors(rom, zoom=False)
         record.residuals.append(float(errors.gains[0]))
         goal = judge.tolerance or record.residuals[-1]
@@ -43,7 +43,7 @@ def greedy_model(
         if len(unstable) > _POINTS_FOR_STABILITY or len(points) >= limit or reference.is_full:
             break
         sample = _worst_sample(setting, reference, rom, errors)
-        if not on_root(bases.extend, sample, rom, reference.model.order):
+        if not on_root(_extend, bases, sample, rom, options.tangential):
             break
         points.append(setting.user_frequency(sample.frequency))
     if unstable:
@@ -52,7 +52,7 @@ def greedy_model(
     if len(points) >= limit:
         record.stop(False, f"it reached its limit of {limit} points")
     elif reference.is_full:
-        record.stop(False, f"{reference.model.order} basis vectors do not resolve the band")
+        record.stop(False, f"{reference.space.order} basis vectors do not resolve the band")
     else:
         record.stop(not judge.has_tolerance, "more points add nothing")
     return rom, record
@@ -80,45 +80,9 @@ def _largest_error(samples: list[Sample], rom: ReducedModel) -> tuple[int, float
     return (int(np.argmax(errors)), float(max(errors))) if errors else (0, -1.0)
 
 
-class _Bases:
-    """V and W in the coordinates of the reference's basis. They live on rank 0."""
-
-    def __init__(self, two_sided: bool, tangential: bool) -> None:
-        self._two_sided, self._tangential = two_sided, tangential
-        self._V = self._W = np.zeros((0, 0))
-
-    def model(self, reference: ReducedModel, order: int | None) -> ReducedModel:
-        V, W = (_padded(basis, reference.order)[:, :order] for basis in (self._V, self._W))
-        return projected(reference, V, W)
-
-    def extend(self, sample: Sample, rom: ReducedModel, rows: int) -> bool:
-        """Add the sample's directions, those of the largest error first; False if none is new."""
-        error = sample.value - rom.frequency_response(sample.frequency)
-        U, _, Vh = np.linalg.svd(error if sample.frequency else error.real)
-        count = 1 if self._tangential else None
-        right = _padded(sample.right @ Vh[:count].conj().T, rows)
-        left = _padded(sample.left @ U[:, :count].conj(), rows)
-        before = self._V.shape[1]
-        V = _extended(_padded(self._V, rows), right)
-        W = _extended(_padded(self._W, rows), left) if self._two_sided else V
-        # The side that gained less borrows from the other, which costs it no interpolation.
-        width = max(V.shape[1], W.shape[1])
-        if V.shape[1] != W.shape[1]:
-            V, W = _extended(V, W[:, ::-1])[:, :width], _extended(W, V[:, ::-1])[:, :width]
-        self._V, self._W = V, W
-        return self._V.shape[1] > before
-
-
-def _padded(block: np.ndarray, rows: int) -> np.ndarray:
-    return np.pad(block, ((0, rows - len(block)), (0, 0)))
-
-
-def _extended(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """By the real and imaginary parts of the columns in turn, without those that are not new."""
-    for column in block.T:
-        for vector in (column.real, column.imag):
-            for _ in range(2):
-                vector = vector - basis @ (basis.T @ vector)
-            if np.linalg.norm(vector) > DEFLATION * np.linalg.norm(column):
-                basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
-    return basis
+def _extend(bases: SmallBases, sample: Sample, rom: ReducedModel, tangential: bool) -> bool:
+    """Add the sample's directions, those of the largest error first; False if none is new."""
+    error = sample.value - rom.frequency_response(sample.frequency)
+    U, _, Vh = np.linalg.svd(error if sample.frequency else error.real)
+    count = 1 if tangential else None
+    return bases.extend(sample.right @ Vh[:count].conj().T, sample.left @ U[:, :count].conj())
