@@ -117,6 +117,8 @@ class DirectSolver:
         if self._is_symmetric:
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrix.setOption(PETSc.Mat.Option.SPD, self.structure == "definite")
+        if self.name == "cholmod":  # a complex PETSc does not infer this, and CHOLMOD insists
+            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
         self._norm = self._matrix.norm(PETSc.NormType.INFINITY)
         self._transposed_is_current = False
         try:
