@@ -98,7 +98,7 @@ class CombinationSolver:
         except NotDefiniteError:
             return False
         self._sign = sign
-        self.definiteness = sign if solver.name in ("cholmod", "mumps") else None
+        self.definiteness = sign if solver.detects_indefiniteness else None
         return True
 
     def _factorize(self, structure: Structure, rows: scipy.sparse.csr_matrix) -> DirectSolver:

@@ -108,6 +108,13 @@ class DirectSolver:
         self._workspace: dict[str, object] = {}
         self._norm = 0.0
 
+    @property
+    def detects_indefiniteness(self) -> bool:
+        """Whether a "definite" factorization succeeds only if the matrix is so."""
+        # Complex MUMPS has no Cholesky factorization, and does not count negative pivots.
+        has_real_scalars = np.dtype(PETSc.ScalarType).kind == "f"
+        return self.name == "cholmod" or (self.name == "mumps" and has_real_scalars)
+
     def factorize(self, rows: scipy.sparse.csr_matrix) -> None:
         if self._matrix is None:
             self._matrix = create_aij(rows, self.n, self.comm.mpi)
@@ -174,8 +181,9 @@ class DirectSolver:
         if status in _MUMPS_NO_MEMORY:
             raise self._out_of_memory()
         if status < 0 and status not in _MUMPS_SINGULAR:
+            other = next(filter(is_available, ("superlu_dist", "umfpack", "petsc")))
             raise NumericalError(
-                f"MUMPS failed with INFOG(1) = {status}. Try --linear-solver superlu_dist."
+                f"MUMPS failed with INFOG(1) = {status}. Try --linear-solver {other}."
             )
         indefinite = self.name == "mumps" and succeeded and self._factor.getMumpsInfog(12) > 0
         if self.structure == "definite" and (not succeeded or status < 0 or indefinite):

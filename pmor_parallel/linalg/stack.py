@@ -34,7 +34,11 @@ def slepc() -> Any:
 @cache
 def has_package(name: str) -> bool:
     """Whether PETSc was built with mumps, superlu_dist, suitesparse, scalapack, hypre, …"""
-    return bool(PETSc.Sys.hasExternalPackage(name))
+    listed = PETSc.Sys.hasExternalPackage
+    if name == "suitesparse" and not listed(name):
+        # Debian 13's PETSc lists the libraries of SuiteSparse one by one.
+        return bool(listed("cholmod") and listed("umfpack"))
+    return bool(listed(name))
 
 
 def _start_mpi() -> Any:
@@ -84,6 +88,14 @@ def _start_petsc(mpi: Any) -> Any:
     return PETSc
 
 
+def _refuse_other_precision(petsc: Any) -> None:
+    if (real := petsc.RealType.__name__) != "float64":
+        raise SetupError(
+            f"This PETSc computes in {real}, and pmor needs double precision. Point "
+            "PETSC_DIR at a build that was configured with --with-precision=double."
+        )
+
+
 def _agreed_share(mpi: Any) -> int:
     """This rank's share of the cores, from the affinities of all the ranks on its node."""
     cores = usable_cores()
@@ -113,3 +125,4 @@ def _missing(package: str, error: Exception) -> SetupError:
 
 MPI: Any = _start_mpi()
 PETSc: Any = _start_petsc(MPI)
+_refuse_other_precision(PETSc)

@@ -1,9 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError, SetupError, SingularMatrixError
-from pmor_parallel.linalg import direct, fill, memory, shifted
+from pmor_parallel.linalg import direct, fill, memory, shifted, stack
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.layout import Layout
@@ -12,7 +14,8 @@ from pmor_parallel.linalg.orthogonal import orthonormal, right_singular
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_option, petsc_options
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
-from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.sparse import SparseMatrix, create_aij
+from pmor_parallel.linalg.stack import PETSc
 from pmor_parallel.linalg.tall import Tall
 from tests.reference import example, random_model
 
@@ -102,6 +105,44 @@ def test_a_zero_pivot_is_named_on_all_ranks_and_the_solver_recovers(solver):
         pencil.factorize([-1.0])
         solution = pencil.solve([Sides(ones, ones)])[0].right.whole()
     np.testing.assert_allclose(solution[:, 0], -1 / np.arange(2, 6))
+
+
+@pytest.mark.parametrize("solver", ["auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc"])
+def test_an_indefinite_matrix_is_never_called_definite(solver):
+    if solver != "auto" and not direct.is_available(solver):
+        pytest.skip(f"this PETSc has no {solver}")
+    # The diagonal is negative, so only the factorization can tell.
+    A, E = distributed(np.kron(np.eye(3), [[-1.0, 2], [2, -1]]), np.eye(6))
+    group_size = WORLD.size if solver in direct.PARALLEL_SOLVERS else 1
+    with destroying(SparsePencil(A, E, SolveSettings(solver, group_size))) as pencil:
+        pencil.factorize([0.0])
+        assert pencil.definiteness() in (0, None)
+        pencil.factorize([-2.0])
+        assert pencil.definiteness() in (-1, None)
+
+
+@pytest.mark.parametrize("solver, kind", [("cholmod", "cholesky"), ("umfpack", "lu")])
+def test_suitesparse_is_found_under_any_name(solver, kind):
+    matrix = create_aij(scipy.sparse.identity(2, format="csr"), 2, PETSc.COMM_SELF)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+    preconditioner = PETSc.PC().create(PETSc.COMM_SELF)
+    preconditioner.setOperators(matrix)
+    preconditioner.setType(kind)
+    preconditioner.setFactorSolverType(solver)
+    try:
+        preconditioner.setUp()
+        works = True
+    except PETSc.Error:
+        works = False
+    preconditioner.destroy()
+    matrix.destroy()
+    assert direct.is_available(solver) == works
+
+
+def test_single_precision_is_refused():
+    with pytest.raises(SetupError, match=r"float32.*--with-precision=double"):
+        stack._refuse_other_precision(SimpleNamespace(RealType=np.float32))
 
 
 @pytest.mark.skipif(not direct.is_available("mumps"), reason="this PETSc has no MUMPS")
