@@ -158,7 +158,8 @@ def _with_status(name: str, *arguments: Any) -> int:
 
 def _with_workspace(name: str, *arguments: Any, integers: bool = False) -> None:
     """Ask the routine how much room it needs, then call it with that."""
-    sizes = [np.zeros(1), np.zeros(1, np.intc)][: 1 + integers]
+    sizes: list[np.ndarray] = [np.zeros(1), np.zeros(1, np.intc)]
+    sizes = sizes[: 1 + integers]
     _with_status(name, *arguments, *(part for size in sizes for part in (size, -1)))
     rooms = [np.zeros(max(1, int(size[0])), size.dtype) for size in sizes]
     _with_status(name, *arguments, *(part for room in rooms for part in (room, len(room))))
