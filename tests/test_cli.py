@@ -79,6 +79,8 @@ def test_a_terminal_gets_a_bar(tmp_path):
         ([SMALL, "--order", 3, "--tol", 1], "only one of"),
         ([SMALL, "--tol", "nan"], "tol must be"),
         ([SMALL, "--group-size", 9], "does not fit"),
+        ([SMALL, "--method", "modal", "--tangential"], "does not apply"),
+        ([SMALL, "--method", "pade", "--expansion-points", "here"], "such as 0, 2+5j"),
         ([SMALL, "--colour"], "--colour"),
     ],
 )
@@ -143,3 +145,18 @@ def test_a_dense_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):
     result = pmor("reduce", "example:heat2d,grid=700", "-o", tmp_path, "--solver", "sign")
     assert_one_message(result, 2, "5366.7 GiB in all")
     assert " ranks with that much each" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "flags, order",
+    [
+        ("--method modal --order 4 --select dominant --no-static-correction", 4),
+        ("--method pade --expansion-points inf --moments 2", 8),
+        ("--method krylov --expansion-points 0 1+2i --moments 1 --tangential", 3),
+        ("--method irka --order 5", 5),
+    ],
+)
+def test_each_methods_flags(tmp_path, flags, order):
+    output_of(pmor("reduce", SMALL, "-o", tmp_path, "--ranks", 2, *flags.split()))
+    report = report_in(tmp_path)
+    assert (report["method"], report["order"]) == (flags.split()[1], order)

@@ -44,10 +44,10 @@ class Reference:
     """Every call is collective. The small computations run on rank 0."""
 
     def __init__(
-        self, system: StateSpace, pencil: Pencil, span: Span, band: tuple[float, float] | None
+        self, system: StateSpace, pencil: Pencil, span: Span, band: tuple[float, float]
     ) -> None:
         self._system, self._pencil, self._on_root = system, pencil, system.comm.on_root
-        low, high = band or (0.0, np.inf)
+        low, high = band
         low = low or span.origin
         self.band = (low, high if high < np.inf else 1e3 * max(span.fastest, low))
         self._floor = span.slowest / 30
@@ -94,9 +94,9 @@ class Reference:
         largest = _LARGEST if tolerance else min(_LARGEST_FOR_AN_ESTIMATE + 2 * rom.order, _LARGEST)
         while True:
             error = float(self.errors(rom).gains[0])
-            before = len(self.samples)
+            before = self.space.order
             self.settle(0.1 * max(error, tolerance or 0.0), largest)
-            if len(self.samples) == before:
+            if self.space.order == before:
                 return error * (1 + 1e-3) + self.uncertainty + 1e-12 * self._size()
 
     def refuse_undamped(self) -> None:

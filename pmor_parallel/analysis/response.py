@@ -30,6 +30,7 @@ class Response:
         else:
             solved = np.linalg.solve(pencil, np.hstack([model.E, model.B]))
         K, B = np.hsplit(solved, [model.order])
+        self._T: np.ndarray
         self._T, Q = scipy.linalg.rsf2csf(*scipy.linalg.schur(K)) if model.order else (K, K)
         self._B, self._C = Q.conj().T @ B, model.C @ Q
         values = self._T.diagonal()

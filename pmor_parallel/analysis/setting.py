@@ -22,10 +22,12 @@ from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.scaling import Scaling, equilibration
 from pmor_parallel.systems.span import Span, has_algebraic_rows, span_of
 
+_DEFAULT_WIDTH = 1e3
+
 
 @dataclass(frozen=True)
 class Setting:
-    """A discrete model is stood in for by its continuous twin; the methods here map between them."""
+    """A continuous twin stands in for a discrete model; the methods here map between the two."""
 
     system: StateSpace
     pencil: SparsePencil
@@ -62,13 +64,14 @@ class Setting:
 
     def reference(self, needs_band: bool) -> Reference:
         """`needs_band` refuses a model whose gain may have no peak over all frequencies."""
-        is_open = needs_band and not (self.band and self.band[1] < np.inf)
-        if is_open and self.span.has_algebraic_rows:
-            raise InputError(
-                "E is singular, so the gain may grow without end at high frequencies. "
-                "Say which ones matter with --band LOW HIGH."
-            )
-        reference = Reference(self.system, self.pencil, self.span, self.band)
+        low, high = self.band or (0.0, np.inf)
+        if high == np.inf and self.span.has_algebraic_rows:
+            cause = "E is singular, so the gain may grow without end at high frequencies."
+            if needs_band:
+                raise InputError(f"{cause} Say which ones matter with --band LOW HIGH.")
+            high = _DEFAULT_WIDTH * max(low, self.span.slowest)
+            self.log.warn(f"{cause} Only those up to {high:.3g} rad/s count; --band sets others.")
+        reference = Reference(self.system, self.pencil, self.span, (low, high))
         if needs_band and not self.band:
             reference.refuse_undamped()
         return reference
@@ -78,7 +81,7 @@ class Setting:
 def setting_for(
     given: StateSpace, options: Options, log: RunLog, congruent: bool = False
 ) -> Iterator[Setting]:
-    """With `congruent`, equations and states are scaled alike, which keeps passivity. Collective."""
+    """`congruent` scales equations and states alike, which keeps passivity. Collective."""
     with ExitStack() as resources:
 
         def scaled(system: StateSpace) -> StateSpace:

@@ -18,7 +18,9 @@ class SmallBases:
     def model(self, space: ReducedModel, order: int | None = None) -> ReducedModel:
         """`space` projected on the leading columns."""
         V, W = (_padded(basis, space.order)[:, :order] for basis in (self._V, self._W))
-        return ReducedModel(W.T @ space.A @ V, W.T @ space.B, space.C @ V, space.D, W.T @ space.E @ V)
+        return ReducedModel(
+            W.T @ space.A @ V, W.T @ space.B, space.C @ V, space.D, W.T @ space.E @ V
+        )
 
     def extend(self, right: np.ndarray, left: np.ndarray) -> bool:
         """By the real spans of the blocks, column after column; False if nothing is new."""

@@ -13,6 +13,8 @@ from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import BoundKind
 from pmor_parallel.reduction.outcome import Outcome
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -68,6 +70,7 @@ def finished(
 ) -> Outcome:
     """Collective."""
     on_root = setting.system.comm.on_root
+    model = on_root(_strictly_dissipative, model)
     poles = on_root(model.poles)
     rom = on_root(setting.user_model, model)
     # Rounding leaves a pole at zero, or an undamped one, a little to either side.
@@ -92,3 +95,21 @@ def finished(
         gain=accuracy.gain,
         stable=not len(doubtful),
     )
+
+
+def _strictly_dissipative(model: ReducedModel) -> ReducedModel:
+    """Where E ≥ 0 and A + Aᵀ ≤ 0 hold but for rounding, and E is singular, make them hold firmly.
+
+    Rounding would otherwise turn the infinite poles of a passive circuit into huge unstable ones.
+    """
+    if not model.order or abs(model.E - model.E.T).max() > _ROUNDING * abs(model.E).max():
+        return model
+    masses, losses = (np.linalg.eigh((M + M.T) / 2) for M in (model.E, -model.A))
+    floors = [_ROUNDING * np.linalg.norm(M, 2) for M in (model.E, model.A)]
+    if abs(masses[0][0]) > floors[0] or losses[0][0] < -floors[1]:
+        return model
+    mass, loss = (
+        vectors * np.maximum(floor - values, 0.0) @ vectors.T
+        for (values, vectors), floor in zip((masses, losses), floors, strict=True)
+    )
+    return ReducedModel(model.A - loss, model.B, model.C, model.D, (model.E + model.E.T) / 2 + mass)

@@ -138,7 +138,9 @@ def test_a_tolerance_is_met(name, options):
     model = example(name)
     result = reduced(model, "krylov", rtol=1e-4, **options)
     omega = frequencies(1, 1e5, 60)
-    assert result.details["gain"] == pytest.approx(gains(transfer(model, 1j * omega)).max(), rel=1e-2)
+    assert result.details["gain"] == pytest.approx(
+        gains(transfer(model, 1j * omega)).max(), rel=1e-2
+    )
     assert sampled_error(model, result.rom, omega) <= result.error_bound
     assert result.error_bound <= 1e-4 * result.details["gain"] and result.bound_kind == "estimate"
 
@@ -183,7 +185,8 @@ def test_a_singular_e_needs_a_band_for_a_tolerance(models):
 
 
 @pytest.mark.parametrize(
-    "options", [{"expansion_points": [1.0, 100j], "moments": 2}, {"band": (1e-3, 0.1), "rtol": 1e-3}]
+    "options",
+    [{"expansion_points": [1.0, 100j], "moments": 2}, {"band": (1e-3, 0.1), "rtol": 1e-3}],
 )
 def test_one_sided_krylov_keeps_a_circuit_passive(models, options):
     result = pmor.krylov(pmor.load(models / "MNA_5.mat"), **options)

@@ -130,7 +130,8 @@ def descend(
 ) -> tuple[ReducedModel, list[float]]:
     """From a stable start; both have E = I. Returns the best iterate and the residual of each."""
     current = _Iterate(Resolvent(target), start)
-    residuals, longest, checked = [], 1.0, (current.residual, current.cost)
+    residuals: list[float] = []
+    longest, checked = 1.0, (current.residual, current.cost)
     while current.residual > goal and len(residuals) < most_steps:
         length = longest
         while length >= _SHORTEST_STEP:

@@ -22,7 +22,6 @@ from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.mass import MassSolver, regular_mass
 from pmor_parallel.systems.projection import DEFLATION, GrowingProjection
 
-
 # The projected pencil is singular if it shrinks a vector this much more than the full one does B.
 _BREAKDOWN = 1e-14
 
