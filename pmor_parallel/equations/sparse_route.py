@@ -76,28 +76,28 @@ class _Route:
         if self._has_searched:
             return gramians
         if adi.slowest_rate < _NEARLY_ZERO * search.scale:
-            self._first_search(search.beside_zero)
+            self._first_search(search.near_zero)
         elif self._pencil.definiteness() != -1 and not is_diagonally_stable(system):
-            self._first_search(0.0)
+            self._first_search(lambda: search.near(0.0))
         return self._begin()[0] if search.found.count else gramians
 
     def look_into(self, error: NumericalError) -> None:
         """Find the poles behind an error, or raise it if there are none."""
         search, before = self._search, self._search.found.count
         if not self._has_searched:
-            self._first_search(search.beside_zero)
+            self._first_search(search.near_zero)
         pole = getattr(error, "pole", None)
         if pole and search.found.count == before:
             search.near(pole + 1e-3 * abs(pole))
         if search.found.count == before:
             raise error
 
-    def _first_search(self, point: float) -> None:
+    def _first_search(self, unless_definite: Callable[[], None]) -> None:
         system, self._has_searched = self._system, True
         if system.is_symmetric and mass_is_definite(system.E, self._settings):
             self._search.along_real_axis()
         else:
-            self._search.near(point)
+            unless_definite()
 
     def _refuse_if_discrete(self) -> None:
         if self._system.layout.n > MOST_POLES and looks_discrete(self._system, self._settings):

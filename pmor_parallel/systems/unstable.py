@@ -10,6 +10,7 @@ from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.glimpse import Glimpse, glimpse
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.modes import deflated
 from pmor_parallel.systems.nearby import NearbyPoles, nearby_poles
@@ -17,6 +18,11 @@ from pmor_parallel.systems.splitting import Splitting, split
 
 MOST_POLES = 256
 _FIRST_COUNT = 6
+# A Ritz value with a larger relative residual says nothing about a pole.
+_TELLING = 1e-2
+_WIDE_GAP = 1.5
+# Distances from zero to try, as shares of the fastest pole.
+_STAND_OFFS = (1e-2, 1e-3, 1e-4)
 
 
 class TooManyUnstablePolesError(NumericalError):
@@ -48,14 +54,27 @@ class PoleSearch:
         self.beside_zero = 1e-5 * self.scale
         self.found = Splitting.none(system)
 
-    def near(self, point: complex) -> float:
-        """Search until nothing new is left there. Returns the radius that is now known."""
-        self._pencil.factorize([-point])
-        while True:
-            before = self.found
-            radius = self._search(deflated(self._pencil, before.both, self.scale), point)
-            if self.found.count <= before.count:
-                return radius
+    def near(self, point: complex) -> None:
+        """Search until nothing new is left there, or where a look from there points."""
+        while (lead := self._follow(point)) is not None:
+            before = self.found.count
+            self._follow(lead + 1e-3 * abs(lead), is_last=True)
+            if self.found.count <= before:
+                return
+
+    def near_zero(self) -> None:
+        """Search from as far off as the poles at zero still stand out.
+
+        For a chain of k integrators, the solves lose k times the digits of that distance.
+        """
+        for point in np.multiply(_STAND_OFFS, self.scale):
+            self._pencil.factorize([-point])
+            seen = glimpse(self._deflated(), 0)
+            count = np.count_nonzero(seen.nearness * point > 1 / _WIDE_GAP**2)
+            if 0 < count <= _FIRST_COUNT and (abs(seen.poles[:count]) < 0.05 * point).all():
+                self.beside_zero = float(point)
+                break
+        self.near(self.beside_zero)
 
     def along_real_axis(self) -> None:
         """Find all of a symmetric pencil with definite E: none lie beyond an s where A − s E is
@@ -63,10 +82,63 @@ class PoleSearch:
         point = self.beside_zero
         while point < 100 * self.scale:
             # Each search gets rid of a disc, and the next begins at its edge.
-            point += 0.93 * self.near(point)
+            point += 0.93 * self._clear_disc(point)
             self._pencil.factorize([-point])
             if self._pencil.definiteness() != 0:
                 return
+
+    def _follow(self, point: complex, is_last: bool = False) -> complex | None:
+        """Take the poles that stand out near the point. Returns one that needs a closer look."""
+        self._pencil.factorize([-point])
+        while True:
+            before, pencil = self.found.count, self._deflated()
+            seen = glimpse(pencil, before)
+            doubt = seen.errors * abs(seen.poles - point)
+            is_seen = (seen.errors < _TELLING) & (seen.nearness > 1e-13 * seen.nearness[:1])
+            suspects = np.flatnonzero(is_seen & self._is_suspect(seen.poles + doubt))
+            if not len(suspects):
+                return None
+            if not self._take_leading(pencil, seen, suspects):
+                beyond = suspects[seen.poles[suspects].real > doubt[suspects]]
+                if len(beyond) and not is_last and len(suspects) < _FIRST_COUNT:
+                    return complex(seen.poles[beyond[0]])
+                self._search(pencil, point)
+            if self.found.count <= before:
+                return None
+
+    def _take_leading(self, pencil: Pencil, seen: Glimpse, suspects: np.ndarray) -> bool:
+        """Add the poles up to a wide gap after the first suspect, where SLEPc converges fast."""
+        nearness = seen.nearness[: suspects[0] + _FIRST_COUNT + 1]
+        gaps = np.flatnonzero(nearness[:-1] > _WIDE_GAP * nearness[1:])
+        if not len(gaps := gaps[gaps >= suspects[0]]) or seen.errors[: gaps[0] + 1].max() > 1e-4:
+            return False
+        count, seed = int(gaps[0]) + 1, self.found.count
+        threshold = nearness[count - 1] / np.sqrt(_WIDE_GAP)
+        V = nearby_poles(pencil, count, seed=seed).nearer_than(threshold)
+        W = (
+            V
+            if pencil.symmetric
+            else nearby_poles(pencil, count, True, seed).nearer_than(threshold)
+        )
+        if not count <= V.width == W.width:
+            return False
+        self._add(V, W)
+        return self.found.count > seed
+
+    def _clear_disc(self, point: float) -> float:
+        """Search until nothing new is left there. Returns the radius that is now known."""
+        self._pencil.factorize([-point])
+        while True:
+            before = self.found.count
+            radius = self._search(self._deflated(), point)
+            if self.found.count <= before:
+                return radius
+
+    def _deflated(self) -> Pencil:
+        return deflated(self._pencil, self.found.both, self.scale)
+
+    def _is_suspect(self, poles: np.ndarray) -> np.ndarray:
+        return poles.real > -1e-9 * abs(poles) - 1e-12 * self.scale
 
     def _search(self, pencil: Pencil, point: complex) -> float:
         count, seed = _FIRST_COUNT, self.found.count
@@ -74,7 +146,7 @@ class PoleSearch:
             right = nearby_poles(pencil, count, seed=seed)
             poles = right.poles[right.nearness > 1e-13 * right.nearness.max(initial=0.0)]
             radius = float(abs(poles - point).max(initial=abs(point)))
-            suspects = np.flatnonzero(poles.real > -1e-9 * abs(poles) - 1e-12 * self.scale)
+            suspects = np.flatnonzero(self._is_suspect(poles))
             if not len(suspects):
                 return radius
             if (threshold := _clean_threshold(right, suspects[-1])) is not None:
@@ -91,6 +163,8 @@ class PoleSearch:
     def _add(self, V: Tall, W: Tall) -> None:
         known = self.found.both
         self.found = split(self._system, Tall.join([known.V, V]), Tall.join([known.W, W]))
+        if known.count < 4 * _FIRST_COUNT <= self.found.count:
+            self._at_many()
         if self.found.count > MOST_POLES:
             raise _too_many()
 

@@ -6,6 +6,7 @@ import scipy.sparse
 
 import pmor_parallel as pmor
 from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.pencil import SparsePencil
 from tests.reference import (
     T3_HSV,
     example,
@@ -160,3 +161,26 @@ def test_a_large_sparse_unstable_model_needs_no_dense_array():
     np.testing.assert_allclose(right_of(0, result.rom), [pole], rtol=1e-8)
     assert peak < 0.05 * 8 * grid**4
     assert on_root(sampled_error, model, result.rom, [0, 30]) <= result.error_bound
+
+
+@pytest.mark.parametrize("beside", [None, DOUBLE_INTEGRATOR, one_pole(3e3, 1e-6)])
+def test_the_search_does_not_dwell_on_the_stable_poles_of_strong_convection(beside, monkeypatch):
+    solve, solves = SparsePencil.solve, []
+    monkeypatch.setattr(SparsePencil, "solve", lambda *given: solves.append(1) or solve(*given))
+    grid = 24
+    line = scipy.sparse.diags([4.0, -2.0, -2.0], [-1, 0, 1], (grid, grid)) * grid**2
+    A = scipy.sparse.kronsum(line, line).toarray()
+    model = {"A": A, "B": np.ones((grid**2, 1)), "C": np.ones((1, grid**2))}
+    with pmor.LTISystem(**(parallel(model, beside) if beside else model)) as system:
+        result = pmor.reduce(system, solver="adi")
+    assert len(result.details["kept_poles"]) == (len(beside["A"]) if beside else 0)
+    assert len(solves) < 500
+
+
+@pytest.mark.parametrize("length", [3, 4])
+def test_a_chain_of_integrators_in_dense_coordinates(reduce, length):
+    chain = {"A": np.eye(length, k=1), "B": np.eye(length)[:, -1:], "C": np.eye(length)[:1]}
+    model = hidden(parallel(chain, t3()))
+    result = reduce(model)
+    assert len(result.details["kept_poles"]) == length
+    assert sampled_error(model, result.rom, [0.3, 1, 10]) < 1e-5
