@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import pmor_parallel as pmor
 from pmor_parallel.equations.adi import AdiIteration, side
@@ -8,7 +9,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.lti import matrices_of
-from tests.reference import example, random_model
+from tests.reference import dense, example, oscillator, random_model, sampled_error, transfer
 
 
 def gramians(model, goal):
@@ -60,3 +61,27 @@ def test_no_shifts_are_wasted_in_the_gaps_between_time_scales():
     rates = np.concatenate([scale * np.linspace(1, 3, 20) for scale in (1e-9, 1e-4, 1e2)])
     _, _, adi = gramians({"A": -np.diag(rates), "B": np.ones(60), "C": np.arange(60.0)}, 1e-12)
     assert adi.record.converged and len(adi.record.residuals) < 100
+
+
+def test_a_slow_resonance_that_holds_little_of_the_inputs_is_not_missed():
+    heat = example("heat2d,grid=56,inputs=1,outputs=1")
+    gain, omega, damping = abs(transfer(heat, [0.0])).max(), 0.02, 1e-7
+    weight = np.sqrt(0.01 * gain * omega * damping)
+    ratio = np.sqrt(abs(heat["B"]).max() / abs(heat["C"]).max())
+    model = {
+        "A": scipy.sparse.block_diag([heat["A"], oscillator(omega, damping)["A"]]),
+        "B": np.vstack([dense(heat["B"]) / ratio, [[0.0], [weight]]]),
+        "C": np.hstack([dense(heat["C"]) * ratio, [[weight, 0.0]]]),
+    }
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, solver="adi", rtol=1e-3)
+    assert sampled_error(model, result.rom, [0.0, omega]) <= result.error_bound
+
+
+def test_values_far_under_the_largest_are_accurate_when_they_are_kept(monkeypatch):
+    rng = np.random.default_rng(0)
+    B = rng.standard_normal((56**2, 4)) * [1.0, 3e3, 1.0, 1.0]
+    with pmor.LTISystem(example("heat2d,grid=56")["A"], B, B.T) as system:
+        hsv = pmor.reduce(system, order=40).hsv
+        monkeypatch.setattr(AdiIteration, "trusted_residual", 1e-20)
+        np.testing.assert_allclose(hsv[:40], pmor.reduce(system, order=40).hsv[:40], rtol=1e-5)

@@ -96,6 +96,7 @@ class AdiIteration:
         a small model can afford in any case.
         """
         resonant = any(imag > -3 * real for real, imag in self.record.details["shifts"])
+        resonant = resonant or any(model.has_resonance for model in self._models)
         if resonant or self._pencil.layout.n <= _SMALL:
             return 1e-14
         return 1e-6 if self._pencil.symmetric else 1e-7

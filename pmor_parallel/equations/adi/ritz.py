@@ -20,6 +20,7 @@ from pmor_parallel.linalg.tall import Tall
 _CONVERGED = 1e-7
 # Damping ratios under this cannot be told from zero.
 _ON_AXIS = 1e-11
+_LIGHT_DAMPING = 0.03
 
 
 class _RitzPairs(NamedTuple):
@@ -35,6 +36,8 @@ class RitzModel:
         self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
         self._basis = GrowingColumns(pencil.layout, capacity)
         self._A = self._E = np.zeros((0, 0))
+        #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
+        self.has_resonance = False
 
     def extend(self, block: Tall) -> None:
         """Add directions to the basis. A full basis starts again from them."""
@@ -55,6 +58,9 @@ class RitzModel:
         pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
         self._refuse_unstable(pairs)
         values = pairs.values
+        if not self.has_resonance:
+            lightly_damped = abs(values.real) < _LIGHT_DAMPING * abs(values)
+            self.has_resonance = bool(len(self._converged(pairs, lightly_damped, 0.3)))
         points = -np.maximum(abs(values.real), _ON_AXIS * abs(values)) + 1j * abs(values.imag)
         return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
 
@@ -89,17 +95,25 @@ class RitzModel:
         return _RitzPairs(values[upper], vectors[:, upper], weights[upper] + 1e-300)
 
     def _refuse_unstable(self, pairs: _RitzPairs) -> None:
-        values = pairs.values
-        suspects = np.flatnonzero(values.real > -_ON_AXIS * abs(values))
-        suspects = suspects[np.argsort(-pairs.weights[suspects])[:4]]
-        if not len(suspects):
-            return
-        X, values = self._basis.tall @ pairs.vectors[:, suspects], values[suspects]
+        values = self._converged(
+            pairs, pairs.values.real > -_ON_AXIS * abs(pairs.values), _CONVERGED
+        )
+        if len(values):
+            raise unstable_pole(values[np.argmax(values.real)])
+
+    def _converged(self, pairs: _RitzPairs, among: np.ndarray, tolerance: float) -> np.ndarray:
+        """Of the four weightiest among some Ritz values, those whose residual is this small."""
+        chosen = np.flatnonzero(among)
+        chosen = chosen[np.argsort(-pairs.weights[chosen])[:4]]
+        values = pairs.values[chosen]
+        if not len(chosen):
+            return values
+        X = self._basis.tall @ pairs.vectors[:, chosen]
         images = self._pencil.E(X, self._transposed) * values
         errors = (self._pencil.A(X, self._transposed) - images).column_norms()
-        converged = errors < _CONVERGED * images.column_norms()
-        if self._pencil.layout.comm.broadcast(converged).any():
-            raise unstable_pole(values[converged][np.argmax(values[converged].real)])
+        return values[
+            self._pencil.layout.comm.broadcast(errors < tolerance * images.column_norms())
+        ]
 
 
 def unstable_pole(pole: complex) -> UnstableModelError:

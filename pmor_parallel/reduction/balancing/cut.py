@@ -20,6 +20,8 @@ from pmor_parallel.reduction.balancing.rebalance import rebalanced
 _HSV_ACCURACY = 3e-6
 # Rebalancing leaves at least this share of the error that it corrects.
 _LEFT_BY_REBALANCING = 2e-4
+# Values under this share of the largest gain less from it.
+_DEEP = 1e-6
 # States this far under the last one kept do not help to rebalance it.
 _DEPTH = 1e-5
 # What the factors have not resolved may be this share of the error bound.
@@ -116,7 +118,10 @@ def _stable_part(balanced: Balanced, order: int, noise: float) -> Balanced:
 def _hsv_defect(raw: np.ndarray, corrected: np.ndarray, order: int, noise: float) -> float:
     """The error left in the singular values, judged by the correction, over what is allowed."""
     change = abs(corrected - raw[: len(corrected)])
-    left = np.clip(2 * corrected[-1:] / corrected[:order], _LEFT_BY_REBALANCING, 1.0)
-    each = left * change[:order] / (_HSV_ACCURACY * corrected[:order] + 30 * noise)
+    kept = corrected[:order]
+    # Far under the largest value, rebalancing does no better than square the relative error.
+    squared = np.minimum(_DEEP * kept[:1] / kept, 5.0) * (change[:order] / kept).max(initial=0.0)
+    left = np.clip(np.maximum(2 * corrected[-1:] / kept, squared), _LEFT_BY_REBALANCING, 1.0)
+    each = left * change[:order] / (_HSV_ACCURACY * kept + 5 * noise)
     tail = 0.1 * change[order:].sum() / (_UNRESOLVED_SHARE * raw[order:].sum() + 30 * noise or 1.0)
     return float(max(each.max(initial=0.0), tail))
