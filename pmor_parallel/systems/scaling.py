@@ -11,7 +11,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
 
-_SWEEPS = 100
+_SWEEPS, _SINKHORN_SWEEPS = 100, 300
 # A model whose states are within this factor of balance is left as it is.
 _HARMLESS_SPREAD = 64.0
 # A state is in balance when its row and its column are within this factor.
@@ -38,7 +38,9 @@ class Scaling(NamedTuple):
 def equilibration(system: StateSpace) -> Scaling:
     """What takes E's diagonal near 1, and balances the rows and columns of A. Collective."""
     mass = abs(system.E.diagonal())
-    unit = _power_of_two(1 / np.sqrt(np.where(mass > 0, mass, 1.0)))
+    if not system.comm.all((mass > 0).all()):
+        return _two_sided(system)
+    unit = _power_of_two(1 / np.sqrt(mass))
     if system.is_symmetric and not system.A.is_diagonal:
         return Scaling(unit, unit)
     similarity = _balancing_factors(system, unit)
@@ -72,6 +74,41 @@ def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:
             factors = np.clip(factors * ratio**0.25, 1e-60, 1e60)
     spread = comm.max(factors.max(initial=0.0)) / comm.min(factors.min(initial=np.inf))
     return _power_of_two(factors) if spread > _HARMLESS_SPREAD else np.ones_like(factors)
+
+
+def _two_sided(system: StateSpace) -> Scaling:
+    """For an E with zeros on its diagonal, where equation i need not belong to state i.
+
+    Sinkhorn's iteration evens out the rows and columns of |A| / rate + |E|. A few sweeps on E
+    alone then take its own near 1.
+    """
+    comm, layout, is_symmetric = system.comm, system.layout, system.is_symmetric
+    factors = np.ones((2, layout.local_size))
+    with destroying(system.A.coupling()) as off_A, destroying(system.E.coupling()) as off_E:
+        parts = [(off_A, abs(system.A.diagonal())), (off_E, abs(system.E.diagonal()))]
+
+        def sums(part: int) -> np.ndarray:
+            """Of the magnitudes in each row, and in each column."""
+            coupling, diagonal = parts[part]
+            others = [
+                coupling.multiply(Tall(layout, vector[:, None]), bool(side)).local[:, 0]
+                for side, vector in enumerate(factors[::-1])
+            ]
+            return factors * (np.array(others) + diagonal * factors[::-1])
+
+        for _ in range(_SINKHORN_SWEEPS):
+            A, E = sums(0), sums(1)
+            both = (A > 0) & (E > 0)
+            rate = np.exp(comm.sum(np.log(A[both] / E[both]).sum()) / max(comm.sum(both.sum()), 1))
+            total = np.where(A + E > 0, A / rate + E, 1.0)
+            factors /= np.sqrt(total)
+            if comm.all((abs(np.log(total)) < 1e-2).all()):
+                break
+        for _ in range(3):
+            E = sums(1)
+            factors /= np.sqrt(np.where(E > 0, E, 1.0))
+    left, right = _power_of_two(factors)
+    return Scaling(left, left if is_symmetric else right)
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
