@@ -177,3 +177,25 @@ def test_a_tolerance_under_rounding_is_not_claimed(reduce):
 def test_a_singular_e_is_named(reduce, E):
     with pytest.raises(pmor.InputError, match="E is singular"):
         reduce({**t3(), "B": np.ones(3), "E": E})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mixed_units_where_the_mass_matrix_has_zeros_on_its_diagonal(reduce, seed):
+    rng, k = np.random.default_rng(seed), 8
+    K, M, zero = 2 * np.eye(k) - np.eye(k, k=1) - np.eye(k, k=-1), np.eye(k), np.zeros((k, k))
+    A, E = np.block([[-K, zero], [zero, M]]), np.block([[0.1 * K, M], [M, zero]])
+    model = {"A": A, "E": E, "B": np.eye(2 * k, 1), "C": np.eye(2 * k)[k - 1 : k]}
+    left, right = 10 ** rng.uniform(-6, 6, (2, 2 * k, 1))
+    mixed = {"A": left * A * right.T, "E": left * E * right.T}
+    result = reduce({**mixed, "B": left * model["B"], "C": model["C"] * right.T}, order=6)
+    np.testing.assert_allclose(result.hsv[:6], dense_hsv(model)[:6], rtol=1e-7)
+    assert sampled_error(model, result.rom, OMEGA) <= result.error_bound
+
+
+def test_the_bound_covers_rounding_at_a_narrow_peak(reduce):
+    model = parallel(oscillator(3.0, 1e-6), t3())
+    result = reduce(model, order=5)
+    assert sampled_error(model, result.rom, [3.0, 3.000003]) <= result.error_bound < 1e-2
+    tight = reduce(model, tol=1e-3)
+    assert sampled_error(model, tight.rom, [3.0, 3.000003]) <= tight.error_bound <= 1e-3
+    assert tight.bound_kind == "estimate"

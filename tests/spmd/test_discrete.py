@@ -76,3 +76,8 @@ def test_a_large_sparse_model_and_the_hint_without_dt():
     assert sampled_error(model, result.rom, np.geomspace(1, 1e4, 20)) <= result.error_bound
     with pytest.raises(pmor.InputError, match="looks discrete"):
         pmor.reduce(pmor.LTISystem(**model))
+
+
+def test_a_band_above_the_highest_frequency_is_refused(reduce):
+    with pytest.raises(pmor.InputError, match="π/dt"):
+        reduce(discrete_model(1), band=(40, 50))

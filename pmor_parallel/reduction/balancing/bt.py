@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_side
@@ -21,6 +22,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.orthogonal import orthonormal, triangular_factor
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.reduction.balancing.cut import Cut
+from pmor_parallel.reduction.balancing.rounding import rounding_error
 from pmor_parallel.reduction.balancing.truncation import truncate
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.discrete import (
@@ -33,9 +35,18 @@ from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import mass_is_definite
 from pmor_parallel.systems.scaling import equilibration
 
+# How many roundings each entry of a projected matrix is allowed. A tolerance that leaves no room
+# for the first number gets the second, and a bound that is an estimate.
+_SAFE_MARGIN, _LIKELY_MARGIN = 64.0, 4.0
+
 
 def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
     """Collective."""
+    if given.dt and options.band and options.band[0] * given.dt >= np.pi:
+        raise InputError(
+            f"The band starts at {options.band[0]:g} rad/s, but with this time step the highest "
+            f"frequency is π/dt = {np.pi / given.dt:.6g} rad/s."
+        )
     settings = SolveSettings.of(options)
     with ExitStack() as resources:
         with log.phase("analysis"):
@@ -75,9 +86,7 @@ class _Reduction:
 
     def outcome(self, D: np.ndarray) -> Outcome:
         factors, kept = self._gramians.factors, self._kept
-        cut = self._cut()
-        with self._log.phase("projection"):
-            stable = self._stable_model(cut)
+        cut, stable = self._allowing_for_rounding()
         rom = side_by_side(self._bilinear.discrete(kept) if self._bilinear else kept, stable)
         # Only a discrete model's D moves, by about the states that were too small to matter.
         bound = cut.bound + float(np.linalg.norm(rom.D - D, 2))
@@ -98,8 +107,26 @@ class _Reduction:
             failure=None if self._on_root(stable.is_stable) else _LOST_STABILITY,
         )
 
-    def _cut(self) -> Cut:
-        options, band, beside = self._options, self._options.band, self._unstable
+    def _allowing_for_rounding(self) -> tuple[Cut, ReducedModel]:
+        """The truncation, with a bound that covers the rounding in its own matrices."""
+        cut, stable = self._truncation(self._options)
+        tolerance = self._options.tolerance(cut.gain) or np.inf
+        rounding = self._on_root(rounding_error, stable)
+        margin = _SAFE_MARGIN if _SAFE_MARGIN * rounding < tolerance / 2 else _LIKELY_MARGIN
+        room = tolerance - 1.1 * margin * rounding
+        if 0 < room < cut.bound <= tolerance:
+            tighter, stable = self._truncation(replace(self._options, tol=room, rtol=None))
+            cut, rounding = replace(tighter, gain=cut.gain), self._on_root(rounding_error, stable)
+        is_exact = cut.is_exact and margin == _SAFE_MARGIN
+        return replace(cut, bound=cut.bound + margin * rounding, is_exact=is_exact), stable
+
+    def _truncation(self, options: Options) -> tuple[Cut, ReducedModel]:
+        cut = self._cut(options)
+        with self._log.phase("projection"):
+            return cut, self._stable_model(cut)
+
+    def _cut(self, options: Options) -> Cut:
+        band, beside = options.band, self._unstable
         if band and self._bilinear:
             low, high = sorted(map(self._bilinear.frequency, band))
             band = (low, high)
