@@ -14,7 +14,7 @@ from pmor_parallel.core.errors import (
 )
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.equations.adi import AdiIteration
+from pmor_parallel.equations.adi import AdiIteration, DivergedError
 from pmor_parallel.equations.bernoulli import NotStabilizableError, stabilized
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.linalg.lifetime import destroying
@@ -86,9 +86,10 @@ class _Route:
         search, before = self._search, self._search.found.count
         if not self._has_searched:
             self._first_search(search.near_zero)
-        pole = getattr(error, "pole", None)
-        if pole and search.found.count == before:
-            search.near(pole + 1e-3 * abs(pole))
+        named = [getattr(error, "pole", None)]
+        for pole in error.suspects if isinstance(error, DivergedError) else named:
+            if pole and search.found.count == before:
+                search.near(pole + 1e-3 * abs(pole))
         if search.found.count == before:
             raise error
 

@@ -55,12 +55,13 @@ class PoleSearch:
         self.found = Splitting.none(system)
 
     def near(self, point: complex) -> None:
-        """Search until nothing new is left there, or where a look from there points."""
-        while (lead := self._follow(point)) is not None:
-            before = self.found.count
-            self._follow(lead + 1e-3 * abs(lead), is_last=True)
-            if self.found.count <= before:
-                return
+        """Search there. Unstable poles come in families, so then look right of those found."""
+        before = self.found.unstable.count
+        self._exhaust(point)
+        while self.found.unstable.count > before:
+            before = self.found.unstable.count
+            rightmost = self._system.comm.broadcast(self.found.unstable.poles.real.max())
+            self._exhaust(1.5 * rightmost)
 
     def near_zero(self) -> None:
         """Search from as far off as the poles at zero still stand out.
@@ -85,6 +86,14 @@ class PoleSearch:
             point += 0.93 * self._clear_disc(point)
             self._pencil.factorize([-point])
             if self._pencil.definiteness() != 0:
+                return
+
+    def _exhaust(self, point: complex) -> None:
+        """Search until nothing new is left there, or where a look from there points."""
+        while (lead := self._follow(point)) is not None:
+            before = self.found.count
+            self._follow(lead + 1e-3 * abs(lead), is_last=True)
+            if self.found.count <= before:
                 return
 
     def _follow(self, point: complex, is_last: bool = False) -> complex | None:

@@ -184,3 +184,17 @@ def test_a_chain_of_integrators_in_dense_coordinates(reduce, length):
     result = reduce(model)
     assert len(result.details["kept_poles"]) == length
     assert sampled_error(model, result.rom, [0.3, 1, 10]) < 1e-5
+
+
+def test_a_family_of_unstable_poles_that_reaches_far_from_the_origin():
+    grid, rng = 30, np.random.default_rng(0)
+    along, across = (
+        scipy.sparse.diags([1 + drift, -2.0, 1 - drift], [-1, 0, 1], (grid, grid)) * (grid + 1) ** 2
+        for drift in (2.5 / (grid + 1), 0.0)
+    )
+    A = scipy.sparse.kronsum(along, across) + 300 * scipy.sparse.identity(grid**2)
+    model = {"A": A, "B": rng.random((grid**2, 2)), "C": rng.random((2, grid**2))}
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, solver="adi")
+    assert len(result.details["kept_poles"]) == 19
+    assert sampled_error(model, result.rom, frequencies(1, 1e4, 8)) <= result.error_bound

@@ -31,6 +31,14 @@ _DIVERGED = 1e16
 _PATIENCE = 150
 
 
+class DivergedError(UnstableModelError):
+    """ADI blew up before it could name a pole. `suspects` are rough places to look for one."""
+
+    def __init__(self, suspects: Sequence[complex]) -> None:
+        super().__init__("ADI diverged, so the model is unstable.")
+        self.suspects = suspects
+
+
 class AdiIteration:
     """Factors of P and Q in A P Eᵀ + E P Aᵀ + B Bᵀ = 0 and Aᵀ Q E + Eᵀ Q A + Cᵀ C = 0.
 
@@ -181,7 +189,7 @@ class AdiIteration:
     def _diverge(self) -> None:
         if np.isfinite(self.residual):
             self._plan(1.0)  # names the pole, if the Ritz model has found it
-        raise UnstableModelError("ADI diverged, so the model is unstable.")
+        raise DivergedError([pole for model in self._models for pole in model.suspects])
 
     def _sketches(self, blocks: Sequence[Tall]) -> list[Tall]:
         """What each Ritz model follows. A symmetric pencil has one model for both sides."""

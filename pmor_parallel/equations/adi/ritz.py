@@ -38,6 +38,8 @@ class RitzModel:
         self._A = self._E = np.zeros((0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
         self.has_resonance = False
+        #: The weightiest Ritz values right of the axis, converged or not.
+        self.suspects: list[complex] = []
 
     def extend(self, block: Tall) -> None:
         """Add directions to the basis. A full basis starts again from them."""
@@ -58,6 +60,8 @@ class RitzModel:
         pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
         self._refuse_unstable(pairs)
         values = pairs.values
+        by_weight = values[np.argsort(-pairs.weights)]
+        self.suspects = list(by_weight[by_weight.real > 0][:2])
         if not self.has_resonance:
             lightly_damped = abs(values.real) < _LIGHT_DAMPING * abs(values)
             self.has_resonance = bool(len(self._converged(pairs, lightly_damped, 0.3)))
