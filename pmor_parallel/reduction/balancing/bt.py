@@ -36,7 +36,7 @@ from pmor_parallel.systems.mass import mass_is_definite
 from pmor_parallel.systems.scaling import equilibration
 
 # How many roundings each entry of a projected matrix is allowed. A tolerance that leaves no room
-# for the first number gets the second, and a bound that is an estimate.
+# for the first number must leave room for the second, and its bound is an estimate.
 _SAFE_MARGIN, _LIKELY_MARGIN = 64.0, 4.0
 
 
@@ -117,8 +117,9 @@ class _Reduction:
         if 0 < room < cut.bound <= tolerance:
             tighter, stable = self._truncation(replace(self._options, tol=room, rtol=None))
             cut, rounding = replace(tighter, gain=cut.gain), self._on_root(rounding_error, stable)
-        is_exact = cut.is_exact and margin == _SAFE_MARGIN
-        return replace(cut, bound=cut.bound + margin * rounding, is_exact=is_exact), stable
+        safe, likely = cut.bound + _SAFE_MARGIN * rounding, cut.bound + _LIKELY_MARGIN * rounding
+        bound = min(safe, max(likely, tolerance))
+        return replace(cut, bound=bound, is_exact=cut.is_exact and bound == safe), stable
 
     def _truncation(self, options: Options) -> tuple[Cut, ReducedModel]:
         cut = self._cut(options)
