@@ -78,11 +78,23 @@ def test_a_slow_resonance_that_holds_little_of_the_inputs_is_not_missed():
     assert sampled_error(model, result.rom, [0.0, omega]) <= result.error_bound
 
 
-def test_values_far_under_the_largest_are_accurate_when_they_are_kept(monkeypatch):
-    rng = np.random.default_rng(0)
-    B = rng.standard_normal((56**2, 4)) * [1.0, 3e3, 1.0, 1.0]
-    with pmor.LTISystem(example("heat2d,grid=56")["A"], B, B.T) as system:
-        hsv = pmor.reduce(system, order=40).hsv
+def uneven_line(rng, nodes):
+    """Stiffness and mass of linear elements whose lengths and materials vary widely."""
+    lengths = 10 ** rng.uniform(-2, 0, nodes + 1)
+    conductances = 10 ** rng.uniform(-3, 0, nodes + 1) / lengths
+    return [
+        scipy.sparse.diags([off * x[1:-1], x[1:] + x[:-1], off * x[1:-1]], [-1, 0, 1])
+        for x, off in ((conductances, -1.0), (lengths / 3, 0.5))
+    ]
+
+
+@pytest.mark.parametrize("seed", [4, 6])
+def test_values_far_under_the_largest_are_accurate_when_they_are_kept(seed, monkeypatch):
+    rng, kron = np.random.default_rng(seed), scipy.sparse.kron
+    (K, M), (L, N) = uneven_line(rng, 56), uneven_line(rng, 56)
+    B, C = rng.standard_normal((56**2, 1)), rng.standard_normal((2, 56**2))
+    with pmor.LTISystem(-kron(K, N) - kron(M, L), B, C, E=kron(M, N)) as system:
+        hsv = pmor.reduce(system, order=30).hsv
         monkeypatch.setattr(AdiIteration, "trusted_residual", 1e-20)
-        exact = pmor.reduce(system, order=40).hsv
-    np.testing.assert_allclose(hsv[:40], exact[:40], rtol=1e-5, atol=1e-14 * exact[0])
+        exact = pmor.reduce(system, order=30).hsv
+    np.testing.assert_allclose(hsv[:30], exact[:30], rtol=1e-5, atol=1e-14 * exact[0])
