@@ -28,7 +28,8 @@ class Convergence:
     reason: str = "not started"
     residuals: list[float] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
-    advice: str = "Try a larger --max-iterations, or another --solver."
+    #: What to try when it has not converged.
+    advice: str = "Try another --solver."
 
     def stop(self, converged: bool, reason: str) -> None:
         self.converged, self.reason = converged, reason

@@ -89,7 +89,7 @@ def _staircase(M: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray, int
     Q, T, done = np.eye(len(M)), M.copy(), 0
     while done < len(M):
         _, values, rotation = np.linalg.svd(T[done:, done:])
-        if not (nullity := np.count_nonzero(values <= noise)):
+        if not (nullity := int(np.count_nonzero(values <= noise))):
             break
         _rotate(Q, T, done, rotation[::-1].T)
         T[done:, done : done + nullity] = 0.0

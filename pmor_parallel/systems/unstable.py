@@ -85,7 +85,7 @@ class PoleSearch:
             # Each search gets rid of a disc, and the next begins at its edge.
             point += 0.93 * self._clear_disc(point)
             self._pencil.factorize([-point])
-            if self._pencil.definiteness() != 0:
+            if self._pencil.definiteness() == -1:
                 return
 
     def _exhaust(self, point: complex) -> None:

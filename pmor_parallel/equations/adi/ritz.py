@@ -35,7 +35,8 @@ class RitzModel:
     def __init__(self, pencil: Pencil, transposed: bool, capacity: int) -> None:
         self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
         self._basis = GrowingColumns(pencil.layout, capacity)
-        self._A = self._E = np.zeros((0, 0))
+        self._A: np.ndarray = np.zeros((0, 0))
+        self._E: np.ndarray = np.zeros((0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
         self.has_resonance = False
         #: The weightiest Ritz values right of the axis, converged or not.

@@ -31,7 +31,7 @@ class Side:
         self._W = B.copy()
         self._active = B.width
         # A few fixed mixtures of the residual's columns stand for all of them in the Ritz model.
-        self._mixture = np.eye(B.width)
+        self._mixture: np.ndarray = np.eye(B.width)
         if sketch_width < B.width:
             self._mixture = np.random.default_rng(0).choice([-1.0, 1.0], (B.width, sketch_width))
         self._squares: np.ndarray
@@ -52,7 +52,7 @@ class Side:
 
     def select(self, goal: float) -> None:
         """Rotate the residual to its singular directions, and let the converged ones rest."""
-        count = np.count_nonzero(self._squares > _RESTING_SHARE * goal * self._scale)
+        count = int(np.count_nonzero(self._squares > _RESTING_SHARE * goal * self._scale))
         count = count if self.residual > goal else 0
         if count and (count < self._W.width or self._active < self._W.width):
             self._W = self._W @ self._rotation

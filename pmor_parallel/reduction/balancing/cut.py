@@ -103,8 +103,8 @@ def _gain(balanced: Balanced, beside: ReducedModel, options: Options) -> float:
 
 
 def _rebalanced(raw: Balanced, order: int, noise: float) -> Balanced | None:
-    clear = np.count_nonzero(raw.hsv > 1e3 * noise)
-    deep = np.count_nonzero(raw.hsv > _DEPTH * raw.hsv[max(order - 1, 0) :].max(initial=0.0))
+    clear = int(np.count_nonzero(raw.hsv > 1e3 * noise))
+    deep = int(np.count_nonzero(raw.hsv > _DEPTH * raw.hsv[max(order - 1, 0) :].max(initial=0.0)))
     return rebalanced(raw.leading(max(order, min(deep, clear))), min(order, clear))
 
 
