@@ -37,7 +37,8 @@ class Convergence:
     def complaint(self) -> str:
         """What to tell the user when it has not converged."""
         residual = f", at a residual of {self.residuals[-1]:.1e}" if self.residuals else ""
-        return f"{self.solver} did not converge: {self.reason}{residual}. {self.advice}"
+        more = " --max-iterations raises the limit." if "limit" in self.reason else ""
+        return f"{self.solver} did not converge: {self.reason}{residual}.{more} {self.advice}"
 
     def as_dict(self) -> dict[str, Any]:
         return {

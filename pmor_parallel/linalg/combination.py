@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from pmor_parallel.linalg.direct import DirectSolver, NotDefiniteError, Structure
+from pmor_parallel.linalg.direct import DirectSolver, NotDefiniteError
 from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.packages import Structure
 
 
 class CombinationSolver:

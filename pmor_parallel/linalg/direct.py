@@ -2,45 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from pmor_parallel.core.errors import NumericalError, SetupError, SingularMatrixError
+from pmor_parallel.core.errors import NumericalError, SingularMatrixError
 from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.packages import Structure, choose_solver, default_options, is_available
 from pmor_parallel.linalg.petsc_options import petsc_options
 from pmor_parallel.linalg.sparse import create_aij, local_rows_of, petsc_csr
-from pmor_parallel.linalg.stack import PETSc, has_package
+from pmor_parallel.linalg.stack import PETSc
 from pmor_parallel.linalg.tall import dense_values, dense_view
 
-#: "dominant" is a nonsymmetric, diagonally dominant matrix with little fill.
-Structure = Literal["definite", "symmetric", "dominant", "general"]
-
-_PACKAGE_OF = {
-    "cholmod": "suitesparse",
-    "umfpack": "suitesparse",
-    "mumps": "mumps",
-    "superlu_dist": "superlu_dist",
-    "petsc": None,
-}
-PARALLEL_SOLVERS = ("mumps", "superlu_dist")
-
-_DEFAULTS: dict[str, dict[str, object]] = {
-    # Simplicial factors solve faster up to about this many flops an entry. As L Lᵀ they fail on
-    # an indefinite matrix, where L D Lᵀ would carry on without pivoting.
-    "cholmod": {
-        "mat_cholmod_supernodal_switch": 80,
-        "mat_cholmod_final_asis": 0,
-        "mat_cholmod_final_super": 1,
-        "mat_cholmod_final_ll": 1,
-        "mat_cholmod_print": 0,
-    },
-    # The default threshold is absolute, and so mistakes a slow time scale for a zero pivot.
-    "petsc": {"pc_factor_zeropivot": 1e-300, "pc_factor_mat_ordering_type": "nd"},
-    # Dense right-hand sides on the host: the distributed ones crash some MPICH builds.
-    "mumps": {"mat_mumps_icntl_20": 0},
-}
 # MUMPS's INFOG(1) when a work array is too small, which a larger ICNTL(14) cures.
 _MUMPS_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_SINGULAR = (-6, -10)
@@ -54,37 +28,6 @@ _REFINE_ABOVE, _REFUSE_ABOVE = 1e-13, 1e-9
 
 class NotDefiniteError(SingularMatrixError):
     """A Cholesky factorization met a pivot that is not positive."""
-
-
-def is_available(solver: str) -> bool:
-    package = _PACKAGE_OF[solver]
-    return package is None or has_package(package)
-
-
-def choose_solver(requested: str, structure: Structure, ranks: int) -> str:
-    """The solver for one matrix on `ranks` ranks. CHOLMOD only ever gets definite ones."""
-    if requested != "auto" and not is_available(requested):
-        found = ", ".join(name for name in _PACKAGE_OF if is_available(name))
-        raise SetupError(
-            f"This PETSc was built without {requested}. It has: {found}. Choose one of these, "
-            f"or configure PETSc with --download-{_PACKAGE_OF[requested]}."
-        )
-    preferred = ["cholmod", "mumps", "umfpack", "superlu_dist", "petsc"]
-    if structure == "dominant":
-        preferred.insert(0, "petsc")  # no pivoting is needed, and it solves twice as fast
-    if ranks > 1 and requested not in ("auto", *PARALLEL_SOLVERS):
-        raise SetupError(
-            f"{requested} cannot share a factorization among {ranks} ranks. "
-            "Use --group-size 1, or mumps or superlu_dist."
-        )
-    for name in preferred if requested == "auto" else [requested, *preferred]:
-        fits = name != "cholmod" or structure == "definite"
-        if fits and is_available(name) and (ranks == 1 or name in PARALLEL_SOLVERS):
-            return name
-    raise SetupError(
-        f"This PETSc has no parallel LU, so {ranks} ranks cannot share a factorization. "
-        "Use --group-size 1, or configure PETSc with --download-mumps --download-scalapack."
-    )
 
 
 class DirectSolver:
@@ -192,13 +135,7 @@ class DirectSolver:
             raise SingularMatrixError(f"{self.name} met a zero pivot")
 
     def _set_up(self) -> bool:
-        defaults = dict(_DEFAULTS.get(self.name, {}))
-        if self.name == "mumps":
-            defaults["mat_mumps_icntl_7"] = self._mumps_ordering()
-        if self.name == "mumps" and self.structure == "definite":
-            # No pivot is delayed, so little spare room is needed. Among few ranks the root front
-            # is better kept from ScaLAPACK, which stores both of its triangles.
-            defaults |= {"mat_mumps_icntl_14": 5, "mat_mumps_icntl_13": int(self.comm.size <= 4)}
+        defaults = default_options(self.name, self.structure, self.n, self.comm.size)
         with petsc_options(defaults, override=False), petsc_options(self._workspace):
             if self._ksp is None:
                 self._ksp = self._new_ksp()
@@ -213,10 +150,6 @@ class DirectSolver:
                 cause = str(error).strip().splitlines()[-1]
                 raise NumericalError(f"{self.name} could not factorize: {cause}") from error
         return bool(self._ksp.getConvergedReason() >= 0)
-
-    def _mumps_ordering(self) -> int:
-        """AMF, which is quickest to compute, until the fill of large 3D models pays for more."""
-        return 2 if self.n < (400_000 if self.comm.size == 1 else 100_000) else 7
 
     def _new_ksp(self) -> Any:
         kind = "cholesky" if self._is_symmetric and self.name in ("cholmod", "mumps") else "lu"

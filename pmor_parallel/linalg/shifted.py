@@ -11,7 +11,7 @@ import numpy as np
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import LINEAR_SOLVERS, Options
-from pmor_parallel.linalg import direct, fill, memory
+from pmor_parallel.linalg import fill, memory, packages
 from pmor_parallel.linalg.combination import CombinationSolver
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.groups import RankGroups
@@ -58,7 +58,7 @@ class GroupedSolver:
         self._entries = fill.factor_entries(terms, fill.mesh_dimension(terms))
         self.groups = self._group_count(settings.group_size, requested)
         largest_group = -(-self.layout.comm.size // self.groups)
-        direct.choose_solver(requested, "definite", largest_group)
+        packages.choose_solver(requested, "definite", largest_group)
         self._ranks = RankGroups(self.layout, self.groups)
         rows = [self._ranks.copy_rows(term.local_rows()) for term in terms]
         little_fill = self._entries < _LITTLE_FILL * self.layout.n
@@ -148,8 +148,8 @@ class GroupedSolver:
             if group_size > ranks:
                 raise InputError(f"A group of {group_size} ranks does not fit in a job of {ranks}.")
             return ranks // group_size
-        can_share = requested in ("auto", *direct.PARALLEL_SOLVERS) and any(
-            map(direct.is_available, direct.PARALLEL_SOLVERS)
+        can_share = requested in ("auto", *packages.PARALLEL_SOLVERS) and any(
+            map(packages.is_available, packages.PARALLEL_SOLVERS)
         )
         if ranks == 1 or not can_share:
             return ranks

@@ -55,11 +55,17 @@ class SparseMatrix:
 
     @cached_property
     def is_diagonal(self) -> bool:
+        if self.nonzeros > self.layout.n:
+            return False
         entries = np.count_nonzero(self.local_rows().data)
         return self.layout.comm.all(entries == np.count_nonzero(self.diagonal()))
 
     def diagonal(self) -> np.ndarray:
         """This rank's part of the diagonal."""
+        return self._diagonal.copy()
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
         vector = self.petsc.getDiagonal()
         values = vector.array_r.real.copy()
         vector.destroy()
@@ -71,6 +77,8 @@ class SparseMatrix:
             return self.multiply(X.split_complex(), transposed).join_complex()
         if not X.width:
             return X
+        if self.is_diagonal:
+            return X.scaled_rows(self._diagonal)
         matrix = self._transposed if transposed and not self.is_symmetric else self.petsc
         with X.as_petsc() as columns:
             product = matrix.matMult(columns)

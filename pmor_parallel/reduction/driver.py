@@ -56,7 +56,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     result = Result(
         rom=outcome.rom,
         method=outcome.method,
-        solver=outcome.convergence.solver if outcome.method == "bt" else outcome.solver,
+        solver=outcome.solver,
         n=system.n,
         hsv=outcome.hsv,
         error_bound=outcome.bound if outcome.convergence.converged else None,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmor_parallel as pmor
-from pmor_parallel.linalg import direct
+from pmor_parallel.linalg import packages
 from pmor_parallel.linalg.stack import MPI
 from tests.reference import (
     T3_HSV,
@@ -145,7 +145,7 @@ def test_more_ranks_than_rows(reduce):
 @pytest.mark.parametrize("name", ["heat3d,grid=6", "convdiff2d,grid=14"])
 @pytest.mark.parametrize("package", ["mumps", "superlu_dist"])
 def test_one_group_shares_each_factorization(name, package):
-    if not direct.is_available(package):
+    if not packages.is_available(package):
         pytest.skip(f"this PETSc has no {package}")
     system = pmor.load(f"example:{name}")
     options = {"linear_solver": package, "group_size": MPI.COMM_WORLD.size}

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError, SetupError, SingularMatrixError
-from pmor_parallel.linalg import direct, fill, memory, shifted, stack
+from pmor_parallel.linalg import direct, fill, memory, packages, shifted, stack
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.layout import Layout
@@ -69,12 +69,12 @@ def test_compression_keeps_the_product():
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_shifted_solves_agree_with_dense_ones(solver, shared, symmetric):
-    if solver != "auto" and not direct.is_available(solver):
+    if solver != "auto" and not packages.is_available(solver):
         pytest.skip(f"this PETSc has no {solver}")
     model = random_model(3, n=17, symmetric=symmetric)
     A, E = distributed(model["A"], model["E"])
     settings = SolveSettings(solver, WORLD.size if shared else 1)
-    if shared and WORLD.size > 1 and solver not in ("auto", *direct.PARALLEL_SOLVERS):
+    if shared and WORLD.size > 1 and solver not in ("auto", *packages.PARALLEL_SOLVERS):
         with pytest.raises(SetupError, match="--group-size 1"):
             SparsePencil(A, E, settings)
         return
@@ -93,7 +93,7 @@ def test_shifted_solves_agree_with_dense_ones(solver, shared, symmetric):
 
 @pytest.mark.parametrize("solver", ["auto", "mumps", "superlu_dist", "umfpack", "petsc"])
 def test_a_zero_pivot_is_named_on_all_ranks_and_the_solver_recovers(solver):
-    if solver != "auto" and not direct.is_available(solver):
+    if solver != "auto" and not packages.is_available(solver):
         pytest.skip(f"this PETSc has no {solver}")
     A, E = distributed(np.diag([-1.0, -2, -3, -4]), np.eye(4))
     ones = Tall.from_whole(A.layout, np.ones((4, 1)))
@@ -109,11 +109,11 @@ def test_a_zero_pivot_is_named_on_all_ranks_and_the_solver_recovers(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc"])
 def test_an_indefinite_matrix_is_never_called_definite(solver):
-    if solver != "auto" and not direct.is_available(solver):
+    if solver != "auto" and not packages.is_available(solver):
         pytest.skip(f"this PETSc has no {solver}")
     # The diagonal is negative, so only the factorization can tell.
     A, E = distributed(np.kron(np.eye(3), [[-1.0, 2], [2, -1]]), np.eye(6))
-    group_size = WORLD.size if solver in direct.PARALLEL_SOLVERS else 1
+    group_size = WORLD.size if solver in packages.PARALLEL_SOLVERS else 1
     with destroying(SparsePencil(A, E, SolveSettings(solver, group_size))) as pencil:
         pencil.factorize([0.0])
         assert pencil.definiteness() in (0, None)
@@ -137,7 +137,7 @@ def test_suitesparse_is_found_under_any_name(solver, kind):
         works = False
     preconditioner.destroy()
     matrix.destroy()
-    assert direct.is_available(solver) == works
+    assert packages.is_available(solver) == works
 
 
 def test_single_precision_is_refused():
@@ -145,7 +145,7 @@ def test_single_precision_is_refused():
         stack._refuse_other_precision(SimpleNamespace(RealType=np.float32))
 
 
-@pytest.mark.skipif(not direct.is_available("mumps"), reason="this PETSc has no MUMPS")
+@pytest.mark.skipif(not packages.is_available("mumps"), reason="this PETSc has no MUMPS")
 def test_mumps_gets_more_workspace_when_it_runs_out():
     # A zero diagonal forces pivots to be delayed, which the analysis did not foresee.
     K, layout = example("convdiff2d,grid=40")["A"], Layout(WORLD, 1600)
@@ -163,7 +163,7 @@ def test_mumps_gets_more_workspace_when_it_runs_out():
 
 
 def test_without_a_parallel_lu_each_rank_takes_its_own_shifts(monkeypatch):
-    monkeypatch.setattr(direct, "has_package", lambda name: False)
+    monkeypatch.setattr(packages, "has_package", lambda name: False)
     A, E = distributed(example("heat2d,grid=5")["A"], np.eye(25))
     with destroying(SparsePencil(A, E, SolveSettings())) as pencil:
         pencil.factorize([-1.0])
@@ -171,7 +171,7 @@ def test_without_a_parallel_lu_each_rank_takes_its_own_shifts(monkeypatch):
     with pytest.raises(SetupError, match="without mumps"):
         SparsePencil(A, E, SolveSettings("mumps"))
     with pytest.raises(SetupError, match="no parallel LU"):
-        direct.choose_solver("auto", "general", 2)
+        packages.choose_solver("auto", "general", 2)
 
 
 def test_groups_grow_when_the_factor_does_not_fit(monkeypatch):

@@ -35,7 +35,9 @@ class DivergedError(UnstableModelError):
     """ADI blew up before it could name a pole. `suspects` are rough places to look for one."""
 
     def __init__(self, suspects: Sequence[complex]) -> None:
-        super().__init__("ADI diverged, so the model is unstable.")
+        super().__init__(
+            "ADI diverged: the model is unstable, or very far from normal. Try --solver sign."
+        )
         self.suspects = suspects
 
 

@@ -99,6 +99,7 @@ class _Reduction:
             rom=rom,
             method="bt",
             convergence=factors.record,
+            solver=factors.record.solver,
             hsv=self._hsv(cut),
             bound=bound,
             bound_kind="guaranteed" if cut.is_exact else "estimate",
