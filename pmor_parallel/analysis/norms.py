@@ -32,10 +32,10 @@ def hinf_norm(given: StateSpace, options: Options) -> Peak:
     """Exact for a small system with regular E; otherwise the highest peak that a search finds."""
     with setting_for(given, options, RunLog()) as setting:
         system, span, band = setting.system, setting.span, setting.band
-        if system.layout.n <= EXACT_UP_TO and not span.has_algebraic_rows:
-            peak = system.comm.on_root(hinf_of_small, whole_model(system), band)
-        elif span.origin and not (band and band[0]):
+        if span.origin and not (band and band[0]):
             peak = Peak(np.inf, 0.0)
+        elif system.layout.n <= EXACT_UP_TO and not span.has_algebraic_rows:
+            peak = system.comm.on_root(hinf_of_small, whole_model(system), band)
         else:
             peak = _search(setting.reference(needs_band=True))
             if not band or band[1] == np.inf:

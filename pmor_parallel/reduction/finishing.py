@@ -74,7 +74,7 @@ def finished(
     poles = on_root(model.poles)
     rom = on_root(setting.user_model, model)
     # Rounding leaves a pole at zero, or an undamped one, a little to either side.
-    margin = 1e-13 * abs(poles) + (1e-7 * setting.span.fastest if setting.span.origin else 0.0)
+    margin = 1e-13 * abs(poles) + setting.span.zero
     doubtful = poles[poles.real >= -margin]
     if len(doubtful):
         worst = doubtful[np.argmax(doubtful.real)]

@@ -11,10 +11,16 @@ from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.nearby import nearby_poles
 
 # A pole this much slower than the fastest is a zero that was rounded.
 _NEARLY_ZERO = 1e-14
-_BESIDE_ZERO = 1e-6
+# How near to zero, relative to the fastest pole, a solve still has some correct digits.
+_BESIDE_DOUBLE_ZERO, _BESIDE_SIMPLE_ZERO = 1e-6, 1e-11
+# Growth beyond what the distance to the pole explains, which shows a Jordan block.
+_DEFECTIVE = 1e2
+# A free body has twelve poles at zero.
+_PROBED_POLES = 16
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,8 @@ class Span:
     origin: float
     #: Whether E has empty rows, so that the gain may grow without end.
     has_algebraic_rows: bool
+    #: Poles no larger than this are zeros that were rounded.
+    zero: float = 0.0
 
 
 def has_algebraic_rows(system: StateSpace) -> bool:
@@ -39,21 +47,35 @@ def span_of(system: StateSpace, pencil: Pencil) -> Span:
     fastest = system.comm.max(rates.max(initial=0.0)) or 1.0
     algebraic = has_algebraic_rows(system)
     try:
-        slowest = _slowest_rate(pencil, 0.0)
+        growths = _growths(pencil, 0.0)
     except SingularMatrixError:
-        slowest = 0.0
-    if slowest > (0.0 if algebraic else _NEARLY_ZERO * fastest):
-        return Span(min(slowest, fastest), fastest, 0.0, algebraic)
-    origin = _BESIDE_ZERO * fastest
-    pencil.factorize([-origin])
-    return Span(origin, fastest, origin, algebraic)
+        return _beside_zero(pencil, fastest, algebraic)
+    # A rounded double pole at zero lies √ε away, and only the largest growth gives it away.
+    if algebraic or growths.max() * _NEARLY_ZERO * fastest < 1:
+        return Span(1 / max(float(growths[-1]), 1 / fastest), fastest, 0.0, algebraic)
+    return _beside_zero(pencil, fastest, algebraic)
 
 
-def _slowest_rate(pencil: Pencil, point: float) -> float:
+def _beside_zero(pencil: Pencil, fastest: float, algebraic: bool) -> Span:
+    """The origin keeps well away from the poles at zero, which would drown all the others."""
+    probe = _BESIDE_DOUBLE_ZERO * fastest
+    if _growths(pencil, probe).max() * probe < _DEFECTIVE:
+        probe = _BESIDE_SIMPLE_ZERO * fastest
+        pencil.factorize([-probe])
+    nearness = nearby_poles(pencil, _PROBED_POLES).nearness
+    others = nearness[(nearness * probe < 0.1) & (nearness * fastest > 1e-2)]
+    slowest = min(1 / float(others.max()), fastest) if len(others) else 10 * probe
+    pencil.factorize([-0.1 * slowest])
+    return Span(slowest, fastest, 0.1 * slowest, algebraic, 0.1 * probe)
+
+
+def _growths(pencil: Pencil, point: float) -> np.ndarray:
+    """In each step of inverse iteration; the last is about 1 over the distance to a pole."""
     pencil.factorize([-point])
-    X, growth = Tall.random(pencil.layout, 1), 0.0
-    for _ in range(4):
+    X, growths = Tall.random(pencil.layout, 1), [0.0] * 4
+    for step in range(len(growths)):
         X = pencil.solve([Sides(pencil.E(X * (1 / X.norm())), X.columns(slice(0)))])[0].right
-        if not (growth := X.norm()):
-            return np.inf
-    return pencil.layout.comm.broadcast(1 / growth)
+        growths[step] = X.norm()
+        if not growths[step]:
+            break
+    return pencil.layout.comm.broadcast(np.array(growths))

@@ -163,3 +163,24 @@ def test_discrete_time():
     assert abs(result.rom.poles()[:, None] - poles).min(axis=1).max() < 1e-9
     np.testing.assert_allclose(result.rom.transfer(1.0), transfer(model, [1.0])[0], rtol=1e-8)
     assert sampled_error(model, result.rom, np.linspace(0, 31, 50)) <= result.error_bound
+
+
+@pytest.mark.parametrize("method", ["modal", "pade", "krylov"])
+def test_a_free_structure_whose_double_pole_at_zero_is_rounded(method):
+    K = 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+    K[0, 0] = K[-1, -1] = 1
+    A = np.block([[0 * K, np.eye(8)], [-K, -0.01 * K]])
+    model = {"A": A, "B": np.eye(16)[:, [8]], "C": np.eye(16)[:1]}
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, method=method, order=16)
+        assert pmor.hinf_norm(system).gain == np.inf
+    assert result.order == 16 and not result.stable
+    assert sampled_error(model, result.rom, np.geomspace(0.05, 10, 30)) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["modal", "krylov"])
+def test_integrators_do_not_hide_the_rest_from_a_tolerance(method):
+    model = parallel(t3(), {"A": np.eye(2, k=1), "B": np.eye(2)[:, 1:], "C": np.eye(2)[:1]})
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, method=method, rtol=1e-4)
+    assert sampled_error(model, result.rom, np.geomspace(0.1, 10, 30)) <= result.error_bound < 0.05

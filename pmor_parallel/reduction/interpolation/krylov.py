@@ -69,7 +69,7 @@ def _default_point(setting: Setting) -> complex:
         return complex(np.sqrt(band[0] * band[1]))
     if not span.origin:
         return 0j
-    point = 1e-3 * span.fastest
+    point = span.origin
     setting.log.warn(f"The model has a pole at s = 0, so the expansion point is s = {point:.6g}.")
     return complex(point)
 

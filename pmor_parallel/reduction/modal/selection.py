@@ -17,6 +17,11 @@ def dominance(poles: np.ndarray, C: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.linalg.norm(C, axis=0) * np.linalg.norm(B, axis=1) / damping
 
 
+def is_needed(poles: np.ndarray, zero: float) -> np.ndarray:
+    """Which are unstable or within `zero` of the origin, and so kept at any order."""
+    return (poles.real > 1e-9 * abs(poles)) | (abs(poles) <= zero)
+
+
 def ranked_poles(
     pool: ReducedModel, by_dominance: bool, band: tuple[float, float] | None, zero: float
 ) -> list[np.ndarray]:
@@ -26,11 +31,11 @@ def ranked_poles(
     """
     poles, vectors = np.linalg.eig(pool.A)
     weights = dominance(poles, pool.C @ vectors, np.linalg.pinv(vectors) @ pool.B)
-    is_needed = (poles.real > 1e-9 * abs(poles)) | (abs(poles) <= zero)
+    needed = is_needed(poles, zero)
     low, high = band or (0.0, np.inf)
-    waiting = is_needed | ((low <= abs(poles)) & (abs(poles) <= high))
+    waiting = needed | ((low <= abs(poles)) & (abs(poles) <= high))
     folded, groups = poles.real + 1j * abs(poles.imag), []
-    for index in np.lexsort((-weights if by_dominance else abs(poles), ~is_needed)):
+    for index in np.lexsort((-weights if by_dominance else abs(poles), ~needed)):
         if waiting[index]:
             together = waiting & (
                 abs(folded - folded[index]) <= _SAME * abs(poles[index]) + 2 * zero

@@ -13,7 +13,7 @@ from pmor_parallel.reduction.finishing import Accuracy, Judge, finished
 from pmor_parallel.reduction.modal.dominant import DominantSearch
 from pmor_parallel.reduction.modal.remainder import Remainder
 from pmor_parallel.reduction.modal.search import ModeSearch
-from pmor_parallel.reduction.modal.selection import invariant_part, ranked_poles
+from pmor_parallel.reduction.modal.selection import invariant_part, is_needed, ranked_poles
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.modes import Modes
@@ -33,7 +33,8 @@ def modal_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcom
         with log.phase("modes"):
             model, remainder = run.to_tolerance(judge) if judge else run.to_order()
         with log.phase("error"):
-            bound = remainder.bound()
+            # Beside a pole at zero, its rounding outgrows any bound.
+            bound = None if setting.span.origin else remainder.bound()
             if bound is not None:
                 bound += 1e-11 * float(np.linalg.norm(model.D, 2) + _static_size(model))
             if bound is not None and not (judge and bound > judge.tolerance):
@@ -61,7 +62,7 @@ class _Run:
     def to_order(self) -> tuple[ReducedModel, Remainder]:
         asked = self._setting.options.order
         pool, groups = self._found(asked or 0)
-        model, remainder = self._truncated(pool, _leading(groups, asked))
+        model, remainder = self._truncated(pool, _leading(groups, asked, self._setting.span.zero))
         if asked is not None and model.order > asked:
             reason = "conjugate, repeated and unstable poles stay together"
         else:
@@ -83,7 +84,7 @@ class _Run:
                 self.record.stop(False, f"{result[0].order} modes do not meet the tolerance")
                 return result
             count *= 2
-        too_few, enough = -1, len(groups)
+        too_few, enough = len(_leading(groups, 0, self._setting.span.zero)) - 1, len(groups)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
             candidate = self._truncated(pool, groups[:middle])
@@ -119,12 +120,11 @@ class _Run:
             search.find_down_to(0.9 * search.nearness(edges).min())
             pool = search.found
         else:
-            search.find_count(count)
+            search.find_count(max(count, 1))
             pool, band = search.found, None
-        zero = 1e-7 * setting.span.fastest if setting.span.origin else 0.0
-        model = pool.part_of(setting.system)
+        model, zero = pool.part_of(setting.system), setting.span.zero
         groups = self._on_root(ranked_poles, model, self._select != "slowest", band, zero)
-        return pool, _leading(groups, count) if self._select != "band" else groups
+        return pool, _leading(groups, count, zero) if self._select != "band" else groups
 
     def _truncated(self, pool: Modes, groups: list[np.ndarray]) -> tuple[ReducedModel, Remainder]:
         system = self._setting.system
@@ -142,11 +142,11 @@ def _static_size(model: ReducedModel) -> float:
     return float((sizes / rates)[rates > 1e-12 * abs(model.A).max(initial=0.0)].sum())
 
 
-def _leading(groups: list[np.ndarray], count: int | None) -> list[np.ndarray]:
-    """The fewest that hold `count` poles, and any unstable ones."""
+def _leading(groups: list[np.ndarray], count: int | None, zero: float) -> list[np.ndarray]:
+    """The fewest that hold `count` poles, and any that are unstable or at zero."""
     before = np.cumsum([0, *map(len, groups)])
     return [
         group
         for group, taken in zip(groups, before, strict=False)
-        if count is None or taken < count or (group.real > 1e-9 * abs(group)).any()
+        if count is None or taken < count or is_needed(group, zero).any()
     ]
