@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import pmor_parallel as pmor
 from pmor_parallel.linalg.communicator import Communicator
@@ -94,3 +95,18 @@ def test_order_zero_and_the_whole_model():
 def test_an_unstable_model_is_refused():
     with pytest.raises(pmor.UnstableModelError, match="no H2 norm"):
         pmor.irka(pmor.LTISystem(**unstable_model(0)), order=6)
+
+
+def test_an_order_that_reaches_into_rounding_is_lowered(models):
+    result = pmor.irka(pmor.load(models / "heat-cont.mat"), order=30)
+    assert result.converged and result.stable and 10 <= result.order < 30 and result.warnings
+    model, omega = mat_file(models / "heat-cont.mat"), np.geomspace(1e-3, 1e3, 13)
+    assert on_root(sampled_error, model, result.rom, omega) <= result.error_bound < 1e-9
+
+
+def test_the_odd_state_of_a_resonant_model_does_not_fade_into_zero():
+    K = 2 * np.eye(260) - np.eye(260, k=1) - np.eye(260, k=-1)
+    A = scipy.sparse.csr_matrix(np.block([[0 * K, np.eye(260)], [-K, -0.5 * K]]))
+    with pmor.LTISystem(A, np.eye(520)[:, [260]], np.eye(520)[[100]]) as system:
+        result = pmor.irka(system, order=21)
+    assert result.converged and result.order == 21 and result.rom.poles().real.max() < -1e-6

@@ -18,6 +18,8 @@ from pmor_parallel.core.reduced import ReducedModel
 _SHORTEST_STEP = 2.0**-20
 # Steps after which a residual that has not fallen, while the error stands still, means a cycle.
 _PATIENCE = 12
+# Relative to the target's slowest pole.
+_FADED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,29 @@ class _Iterate:
             return None
         return new if (new.own.poles.real < 0).all() and np.isfinite(new.cost) else None
 
+    def revived(self) -> _Iterate | None:
+        """With a real pole that is fading into s = 0 moved to where it lowers the error most.
+
+        The odd state of a resonant model does that, and would never meet the conditions.
+        """
+        own, sizes = self.own, abs(self.target.poles)
+        index = int(np.argmin(abs(own.poles)))
+        if own.poles[index].imag or abs(own.poles[index]) > _FADED * sizes.min():
+            return None
+        G, rom = self.target.model, own.model
+        x, y = own.vectors[:, [index]].real, np.linalg.pinv(own.vectors)[[index]].real
+        B, C = rom.B - x @ (y @ rom.B), rom.C - rom.C @ x @ y
+        points = np.geomspace(sizes.min(), sizes.max(), 24)
+        errors = ReducedModel(G.A, G.B, G.C).transfer(points)
+        errors -= ReducedModel(rom.A, B, C).transfer(points)
+        U, values, Vh = np.linalg.svd(errors.real)
+        best = int(np.argmax(points * values[:, 0] ** 2))
+        weight = np.sqrt(2 * points[best] * values[best, 0])
+        A = rom.A - (points[best] + own.poles[index].real) * x @ y
+        moved = ReducedModel(A, B + weight * x @ Vh[best, :1], C + weight * U[best, :, :1] @ y)
+        new = _Iterate(self.target, moved)
+        return new if (new.own.poles.real < 0).all() and new.cost < self.cost else None
+
 
 def descend(
     target: ReducedModel, start: ReducedModel, goal: float, most_steps: int
@@ -141,7 +166,7 @@ def descend(
             length /= 2
         else:
             break
-        current = new
+        current = new.revived() or new
         residuals.append(current.residual)
         if len(residuals) % _PATIENCE == 0:
             if current.residual > 0.9 * checked[0] and current.cost > checked[1] - current.noise:

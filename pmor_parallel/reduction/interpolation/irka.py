@@ -36,6 +36,9 @@ from pmor_parallel.systems.scaling import equilibration
 #: The largest relative residual of the optimality conditions that counts as converged.
 GOAL = 3e-7
 _MOST_STEPS, _MOST_CHECKS = 5000, 12
+# Relative to the first Hankel singular value: states whose poles rounding can move at will, and
+# the error that it leaves in any model.
+_FAINT, _ROUNDING = 1e-9, 1e-12
 _ADVICE = "Try a larger --max-iterations, another --order, or the method bt."
 
 
@@ -51,11 +54,12 @@ def irka(given: StateSpace, options: Options, log: RunLog) -> Outcome:
                 rom, bound = run.as_requested()
             log.details["optimality_checks"] = pencil.record()
     log.details["h2_residual"] = run.residual
-    log.details["h2_error"] = system.comm.on_root(h2_of_small, _difference(cut.best.model, rom))
+    log.details["h2_error"] = system.comm.on_root(_h2_error, cut.best.model, rom)
     if options.order is not None and rom.order != options.order:
-        log.warn(
-            f"The order is {rom.order}, not {options.order}, as it is for balanced truncation."
-        )
+        reason = "as it is for balanced truncation"
+        if rom.order < cut.kept.model.order:
+            reason = "as further states are too faint to optimize in double precision"
+        log.warn(f"The order is {rom.order}, not {options.order}, {reason}.")
     return Outcome(
         rom=rom,
         method="irka",
@@ -114,16 +118,24 @@ class _Run:
         tolerance = self._options.tolerance(cut.gain) or np.inf
         tails = tail_bounds(cut.hsv)
         unresolved = cut.bound - tails[order] + tails[cut.best.model.order]
+        largest = float(cut.hsv.max(initial=0.0))
+        may_shrink = tolerance == np.inf and not self._options.max_iterations
         while True:
             rom = self._optimized(cut.best.leading(order).model)
+            last = cut.hsv[order - 1] if order else np.inf
+            if may_shrink and not self.record.converged and last < _FAINT * largest:
+                order = int((cut.hsv > 30 * max(last, _ROUNDING * largest)).sum())
+                self._target, self._projection = cut.best.model, None
+                continue
             error = self._on_root(peak_gain, _difference(cut.best.model, rom)).gain + unresolved
+            error += _ROUNDING * largest
             if error <= tolerance or order >= cut.best.model.order or not self.record.converged:
                 return rom, error
             order = min(clean_cut(cut.hsv, order + 1 + order // 8), cut.best.model.order)
 
     def _optimized(self, rom: ReducedModel) -> ReducedModel:
         record, limit = self.record, self._options.max_iterations or _MOST_STEPS
-        steps = 0
+        steps, best = 0, (np.inf, rom)
         for _ in range(_MOST_CHECKS):
             rom, residuals = self._on_root(descend, self._target, rom, GOAL / 2, limit - steps)
             steps += len(residuals)
@@ -132,6 +144,7 @@ class _Run:
             full, solutions = self._solve(at)
             self.residual = self._on_root(full.residual, own)
             record.details["full_residuals"].append(self.residual)
+            best = min(best, (self.residual, rom), key=lambda entry: entry[0])
             self._monitor.step("irka", len(record.residuals), self.residual, GOAL)
             if self.residual <= GOAL:
                 record.stop(True, "the optimality conditions hold for the full model")
@@ -142,6 +155,7 @@ class _Run:
             self._refine(solutions)
         else:
             record.stop(False, "the conditions do not settle on the full model")
+        self.residual, rom = best  # a refinement can make matters worse
         return ReducedModel(rom.A, rom.B, rom.C, self._system.D)
 
     def _solve(self, at: Directions) -> tuple[Hermite, list[Sides]]:
@@ -190,6 +204,13 @@ def _standard(model: ReducedModel) -> ReducedModel:
     return ReducedModel(
         np.linalg.solve(model.E, model.A), np.linalg.solve(model.E, model.B), model.C
     )
+
+
+def _h2_error(model: ReducedModel, rom: ReducedModel) -> float | None:
+    try:
+        return h2_of_small(_difference(model, rom))
+    except UnstableModelError:  # a pole of either, within rounding of the axis
+        return None
 
 
 def _difference(model: ReducedModel, rom: ReducedModel) -> ReducedModel:
