@@ -13,6 +13,7 @@ from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import SINGULAR_CONDITION
 from pmor_parallel.systems.projection import whole_model
 
 _SEARCH_ROUNDS = 12
@@ -34,13 +35,17 @@ def hinf_norm(given: StateSpace, options: Options) -> Peak:
         system, span, band = setting.system, setting.span, setting.band
         if span.origin and not (band and band[0]):
             peak = Peak(np.inf, 0.0)
-        elif system.layout.n <= EXACT_UP_TO and not span.has_algebraic_rows:
+        elif system.layout.n <= EXACT_UP_TO and _has_regular_mass(system):
             peak = system.comm.on_root(hinf_of_small, whole_model(system), band)
         else:
             peak = _search(setting.reference(needs_band=True))
             if not band or band[1] == np.inf:
                 peak = max(peak, Peak(float(gains(system.D)), np.inf))
     return Peak(peak.gain, setting.user_frequency(peak.frequency))
+
+
+def _has_regular_mass(small: StateSpace) -> bool:
+    return bool(small.comm.on_root(np.linalg.cond, whole_model(small).E) <= SINGULAR_CONDITION)
 
 
 def _search(reference: Reference) -> Peak:

@@ -99,6 +99,12 @@ class Reference:
             if self.space.order == before:
                 return error * (1 + 1e-3) + self.uncertainty + 1e-12 * self._size()
 
+    def skips_resonances(self, rom: ReducedModel) -> bool:
+        """Whether the band holds an undamped pole of either model, which `errors` steps over."""
+        poles = self._on_root(lambda: np.append(self._own_response().poles, rom.poles()))
+        inside = poles[(self.band[0] < poles.imag) & (poles.imag <= self.band[1])]
+        return bool((abs(inside.real) < UNDAMPED * abs(inside)).any())
+
     def refuse_undamped(self) -> None:
         """For a tolerance over all frequencies, which an undamped resonance puts out of reach."""
         poles = self._on_root(lambda: self._own_response().poles)
@@ -119,7 +125,8 @@ class Reference:
                 return
             self._misses.append(self.sample(doubts.frequencies[: self._pencil.groups]))
             if self.space.order == before:  # the basis already held the solution at the worst place
-                self.uncertainty = 3 * self._misses[-1]
+                # Rounding in the projection can spoil it even where it has been sampled.
+                self.uncertainty = 3 * max(self._misses[-1], self._misfit(self.samples))
                 return
 
     def sample(self, frequencies: Sequence[float] | np.ndarray) -> float:
@@ -133,12 +140,16 @@ class Reference:
             for omega, x in solved
         ]
         if self.samples and not self.is_exact:
-            omega, values = np.array([s.frequency for s in new]), np.array([s.value for s in new])
-            miss = self._on_root(lambda: float(gains(self._own_response()(omega) - values).max()))
+            miss = self._misfit(new)
         self.samples += new
         if not self.is_exact:
             self.space, self._response = self._projection.model(), None
         return miss
+
+    def _misfit(self, samples: list[Sample]) -> float:
+        omega = np.array([sample.frequency for sample in samples])
+        values = np.array([sample.value for sample in samples])
+        return self._on_root(lambda: float(gains(self._own_response()(omega) - values).max()))
 
     def _solve(self, frequencies: list[float]) -> list[tuple[float, Sides]]:
         system, pencil = self._system, self._pencil

@@ -23,6 +23,7 @@ from pmor_parallel.systems.scaling import Scaling, equilibration
 from pmor_parallel.systems.span import Span, has_algebraic_rows, span_of
 
 _DEFAULT_WIDTH = 1e3
+_PENALTY = 1e4
 
 
 @dataclass(frozen=True)
@@ -100,9 +101,20 @@ def setting_for(
         log.details["linear_solver"] = pencil.record()
 
 
+def _without_penalties(system: StateSpace, congruent: bool) -> Scaling:
+    """Shrinks algebraic equations such as 1e20 x = 0, whose rounding would swamp a projection."""
+    sizes, is_algebraic = system.A.row_sizes(), system.E.row_sizes() == 0
+    usual = system.comm.max(sizes[~is_algebraic].max(initial=0.0)) or 1.0
+    is_penalty = is_algebraic & (sizes > _PENALTY * usual)
+    halves = np.exp2(-np.round(np.log2(np.where(is_penalty, sizes / usual, 1.0)) / 2))
+    if congruent or system.is_symmetric:
+        return Scaling(halves, halves)
+    return Scaling(halves**2, np.ones_like(halves))
+
+
 def _scaling(system: StateSpace, congruent: bool) -> Scaling:
     if has_algebraic_rows(system):  # E then says nothing about the units of some states
-        return Scaling(*np.ones((2, system.layout.local_size)))
+        return _without_penalties(system, congruent)
     scaling = equilibration(system)
     if not congruent:
         return scaling

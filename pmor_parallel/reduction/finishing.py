@@ -13,7 +13,7 @@ from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import BoundKind
 from pmor_parallel.reduction.outcome import Outcome
 
-_ROUNDING = 1e-14
+_ROUNDING, _LARGEST_REPAIR = 1e-14, 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,11 @@ class Judge:
     def accuracy(self, rom: ReducedModel) -> Accuracy:
         estimate = self.reference.error_estimate(rom, self.tolerance)
         if self.has_tolerance or self.reference.uncertainty <= 0.5 * estimate < np.inf:
+            if self.reference.skips_resonances(rom):
+                self._log.warn(
+                    "The error figure leaves out the frequencies within 1% of an undamped "
+                    "resonance, where the error has no bound."
+                )
             return Accuracy(estimate, "estimate", self.gain)
         self._log.warn(
             "The error is not known: the model has too many resonances to resolve. "
@@ -70,7 +75,10 @@ def finished(
 ) -> Outcome:
     """Collective."""
     on_root = setting.system.comm.on_root
-    model = on_root(_strictly_dissipative, model)
+    system, rounding = setting.system, 0.0
+    if setting.span.has_algebraic_rows and method != "modal":
+        rounding = 1e-15 * system.comm.max(system.A.row_sizes().max(initial=0.0))
+    model = on_root(_strictly_dissipative, model, rounding)
     poles = on_root(model.poles)
     rom = on_root(setting.user_model, model)
     # Rounding leaves a pole at zero, or an undamped one, a little to either side.
@@ -97,16 +105,20 @@ def finished(
     )
 
 
-def _strictly_dissipative(model: ReducedModel) -> ReducedModel:
+def _strictly_dissipative(model: ReducedModel, rounding: float) -> ReducedModel:
     """Where E ≥ 0 and A + Aᵀ ≤ 0 hold but for rounding, and E is singular, make them hold firmly.
 
     Rounding would otherwise turn the infinite poles of a passive circuit into huge unstable ones.
+    `rounding` is that of the full A, which can be far larger than its projection.
     """
     if not model.order or abs(model.E - model.E.T).max() > _ROUNDING * abs(model.E).max():
         return model
     masses, losses = (np.linalg.eigh((M + M.T) / 2) for M in (model.E, -model.A))
     floors = [_ROUNDING * np.linalg.norm(M, 2) for M in (model.E, model.A)]
-    if abs(masses[0][0]) > floors[0] or losses[0][0] < -floors[1]:
+    rounding = min(rounding, _LARGEST_REPAIR * float(np.linalg.norm(model.A, 2)))
+    is_singular = abs(masses[0][0]) <= floors[0]
+    is_spoilt = masses[0][0] > 0 and -rounding < losses[0][0] < 0
+    if not (is_singular or is_spoilt) or losses[0][0] < -max(floors[1], rounding):
         return model
     mass, loss = (
         vectors * np.maximum(floor - values, 0.0) @ vectors.T

@@ -184,3 +184,17 @@ def test_integrators_do_not_hide_the_rest_from_a_tolerance(method):
     with pmor.LTISystem(**model) as system:
         result = pmor.reduce(system, method=method, rtol=1e-4)
     assert sampled_error(model, result.rom, np.geomspace(0.1, 10, 30)) <= result.error_bound < 0.05
+
+
+def test_a_singular_mass_without_an_empty_row():
+    model = {**t3(), "E": np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 1]])}
+    result = modal(model, order=2)
+    assert sampled_error(model, result.rom, np.geomspace(0.01, 100, 9)) < 1e-12
+    with pmor.LTISystem(**model) as system:
+        assert pmor.hinf_norm(system).gain == pytest.approx(0.25)
+
+
+def test_dominant_poles_of_a_power_system(models):
+    system = pmor.load(models / "bips98_606.mat")
+    result = pmor.modal_truncation(system, select="dominant", order=4)
+    assert result.order >= 4 and abs(result.rom.poles() - (-0.095 + 3.797j)).min() < 1e-3

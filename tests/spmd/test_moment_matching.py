@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
 
 import pmor_parallel as pmor
@@ -205,3 +206,39 @@ def test_one_sided_krylov_keeps_a_circuit_passive(models, options):
     model["C"] = dense(model["B"]).T
     omega = np.geomspace(1e-3, 0.1, 9) if result.error_bound else [100.0]
     assert on_root(sampled_error, model, rom, omega) <= (result.error_bound or 1e-9)
+
+
+@pytest.mark.parametrize(("name", "order"), [("MNA_1", 10), ("MNA_1", 60), ("MNA_5", 36)])
+def test_an_order_alone_gives_a_passive_circuit_and_names_the_band(models, name, order):
+    result = pmor.krylov(pmor.load(models / f"{name}.mat"), order=order)
+    rom, poles = result.rom, scipy.linalg.eigvals(result.rom.A, result.rom.E)
+    assert rom.order == order and result.stable and (poles[np.isfinite(poles)].real < 0).all()
+    np.testing.assert_allclose(rom.C, rom.B.T, atol=1e-14)
+    assert abs(rom.E - rom.E.T).max() <= 1e-14 * abs(rom.E).max()
+    for matrix in (rom.E, -rom.A):
+        values = scipy.linalg.eigvalsh(matrix + matrix.T)
+        assert values[0] >= -1e-13 * values[-1]
+    high = result.details["error_band"][1]
+    assert any(f"up to {high:.3g} rad/s" in warning for warning in result.warnings)
+
+
+def test_penalty_equations_do_not_swamp_the_projection(models):
+    """Some of this power system's algebraic equations have a coefficient of 1e20."""
+    path = models / "bips98_606.mat"
+    result = pmor.krylov(pmor.load(path), order=20)
+    data = scipy.io.loadmat(path)
+    model = {name: data[key] for name, key in zip("ABCDE", "AbcdE", strict=True)}
+    omega = np.linspace(0.1, result.details["error_band"][1], 6)
+    assert result.order == 20
+    assert on_root(sampled_error, model, result.rom, omega) <= result.error_bound
+
+
+def test_an_error_figure_says_that_it_skips_undamped_resonances():
+    A = scipy.linalg.block_diag([[0, 1], [-1, 0]], [[0, 2], [-2, 0]])
+    with pmor.LTISystem(A, np.ones((4, 1)), np.ones((1, 4))) as system:
+        assert any("undamped" in warning for warning in pmor.krylov(system, order=2).warnings)
+
+
+def test_greedy_points_go_on_when_the_model_has_caught_up_with_the_reference(models):
+    result = pmor.krylov(pmor.load(models / "rcl_index1.mat"), order=20, projection="two-sided")
+    assert result.order == 20 and result.error_bound < 1e-6

@@ -44,7 +44,14 @@ def greedy_model(
             break
         sample = _worst_sample(setting, reference, rom, errors)
         if not on_root(_extend, bases, sample, rom, options.tangential):
-            break
+            # A reference that knows no more than the model shows no error: refine it first.
+            known = len(reference.samples)
+            reference.error_estimate(rom, judge.tolerance)
+            if len(reference.samples) == known:
+                break
+            sample = _worst_sample(setting, reference, rom, reference.errors(rom, zoom=False))
+            if not on_root(_extend, bases, sample, rom, options.tangential):
+                break
         points.append(setting.user_frequency(sample.frequency))
     if unstable:
         record.stop(True, "the tolerance is met")

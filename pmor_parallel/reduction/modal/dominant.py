@@ -25,6 +25,10 @@ from pmor_parallel.systems.modes import Modes
 from pmor_parallel.systems.projection import GrowingProjection
 
 _CONVERGED = 1e-9
+# With a singular E the residual is relative to E x, which can be a small part of x.
+_CONVERGED_IF_ALGEBRAIC = 1e-6
+# With a singular E and no band, a pole this much faster than the slowest counts as infinite.
+_WIDEST = 1e6
 _LARGEST_BASIS = 900
 # Converged poles beyond those asked for, which make it unlikely that a better one still hides.
 _SPARE = 4
@@ -50,7 +54,11 @@ class DominantSearch:
         #: Whether nothing left unconverged looks more dominant than what was found.
         self.is_certain = False
         span = setting.span
+        self._goal = _CONVERGED_IF_ALGEBRAIC if span.has_algebraic_rows else _CONVERGED
         low, high = setting.band or (0.0, np.inf)
+        if span.has_algebraic_rows and high == np.inf:
+            high = _WIDEST * max(low, span.slowest)
+        self._band = low, high
         low, high = max(low, span.slowest), min(high, span.fastest)
         omega = np.geomspace(low, max(high, low), 2 + int(np.log10(max(high / low, 1.0))))
         ports = Sides(setting.system.B, setting.system.Ct)
@@ -62,17 +70,17 @@ class DominantSearch:
         limit = setting.options.max_iterations or 40 + 12 * count
         while True:
             model, V = self._projection.model(), self._projection.V
-            best = system.comm.on_root(_ranked, model, setting.band, 3 * count + 20)
+            best = system.comm.on_root(_ranked, model, self._band, 3 * count + 20)
             X, Y = V @ best.right, V @ best.left
             errors = np.maximum(
                 self._errors(X, best.poles, False), self._errors(Y, best.poles, True)
             )
-            is_done = system.comm.broadcast(errors < _CONVERGED)
+            is_done = system.comm.broadcast(errors < self._goal)
             leading = np.cumsum(1 + (best.poles.imag > 0)) <= count + _SPARE
             todo = np.flatnonzero(leading & ~is_done)[: max(setting.pencil.groups, _SHIFTS_A_ROUND)]
             self._record.residuals.append(float(errors[leading].max(initial=0.0)))
             residuals = self._record.residuals
-            setting.log.monitor.step("dominant poles", len(residuals), residuals[-1], _CONVERGED)
+            setting.log.monitor.step("dominant poles", len(residuals), residuals[-1], self._goal)
             self.is_certain = not len(todo)
             if self.is_certain or self._shifts >= limit or V.width > _LARGEST_BASIS:
                 break
@@ -115,9 +123,9 @@ class DominantSearch:
         return gaps / (images.column_norms() * (abs(poles) + 1e-5 * self._setting.span.fastest))
 
 
-def _ranked(model: ReducedModel, band: tuple[float, float] | None, count: int) -> _Triplets:
+def _ranked(model: ReducedModel, band: tuple[float, float], count: int) -> _Triplets:
     poles, left, right = _eigentriplets(model)
-    low, high = band or (0.0, np.inf)
+    low, high = band
     with np.errstate(all="ignore"):
         weights = dominance(poles, model.C @ right, left.T @ model.B)
         weights /= abs((left * (model.E @ right)).sum(axis=0))

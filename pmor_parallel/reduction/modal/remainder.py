@@ -6,10 +6,12 @@ import numpy as np
 
 from pmor_parallel.analysis.reference import EXACT_UP_TO
 from pmor_parallel.analysis.setting import Setting
+from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
 from pmor_parallel.reduction.modal.selection import dominance
-from pmor_parallel.systems.mass import mass_is_definite
+from pmor_parallel.systems.mass import MassSolver
 from pmor_parallel.systems.modes import Modes, deflated
 from pmor_parallel.systems.projection import whole_model
 
@@ -41,7 +43,7 @@ class Remainder:
         if setting.span.has_algebraic_rows:
             return None
         bounds = []
-        if self._is_definite and mass_is_definite(system.E, SolveSettings.of(setting.options)):
+        if self._is_definite and _mass_is_definite(setting):
             # Each mode's factor −λ/(s − λ), or that less 1, is at most 1 in size: Cauchy-Schwarz.
             energies = system.B.dot(self._static.right), system.Ct.dot(self._static.left)
             bounds.append(float(np.sqrt(np.prod([np.linalg.norm(M, 2) for M in energies]))))
@@ -50,6 +52,14 @@ class Remainder:
             bounds.append(system.comm.on_root(_sum_of_peaks, whole_model(system), poles))
         best = system.comm.broadcast(min(bounds, default=np.inf))
         return best if best < np.inf else None
+
+
+def _mass_is_definite(setting: Setting) -> bool:
+    try:
+        with destroying(MassSolver(setting.system.E, SolveSettings.of(setting.options))) as mass:
+            return mass.is_positive_definite()
+    except SingularMatrixError:  # without an empty row, as for a floating capacitor
+        return False
 
 
 def _sum_of_peaks(rest: ReducedModel, kept: np.ndarray) -> float:
