@@ -9,7 +9,7 @@ import numpy as np
 from pmor_parallel.analysis.reference import Reference
 from pmor_parallel.analysis.setting import Setting
 from pmor_parallel.core.progress import Convergence
-from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.reduced import ReducedModel, leading_states
 from pmor_parallel.core.result import BoundKind
 from pmor_parallel.reduction.outcome import Outcome
 
@@ -76,6 +76,9 @@ def finished(
     """Collective."""
     on_root = setting.system.comm.on_root
     system, rounding = setting.system, 0.0
+    if not (system.B.norm() and system.Ct.norm()):
+        setting.log.warn("B or C is zero, so G = D and the order is 0.")
+        model = leading_states(model, 0)
     if setting.span.has_algebraic_rows and method != "modal":
         rounding = 1e-15 * system.comm.max(system.A.row_sizes().max(initial=0.0))
     model = on_root(_strictly_dissipative, model, rounding)
@@ -114,7 +117,7 @@ def _strictly_dissipative(model: ReducedModel, rounding: float) -> ReducedModel:
     if not model.order or abs(model.E - model.E.T).max() > _ROUNDING * abs(model.E).max():
         return model
     masses, losses = (np.linalg.eigh((M + M.T) / 2) for M in (model.E, -model.A))
-    floors = [_ROUNDING * np.linalg.norm(M, 2) for M in (model.E, model.A)]
+    floors = [_ROUNDING * float(np.linalg.norm(M, 2)) for M in (model.E, model.A)]
     rounding = min(rounding, _LARGEST_REPAIR * float(np.linalg.norm(model.A, 2)))
     is_singular = abs(masses[0][0]) <= floors[0]
     is_spoilt = masses[0][0] > 0 and -rounding < losses[0][0] < 0

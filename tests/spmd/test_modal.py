@@ -198,3 +198,11 @@ def test_dominant_poles_of_a_power_system(models):
     system = pmor.load(models / "bips98_606.mat")
     result = pmor.modal_truncation(system, select="dominant", order=4)
     assert result.order >= 4 and abs(result.rom.poles() - (-0.095 + 3.797j)).min() < 1e-3
+
+
+@pytest.mark.parametrize("method", ["modal", "pade", "krylov"])
+@pytest.mark.parametrize("port", ["B", "C"])
+def test_a_zero_port_leaves_no_states(method, port):
+    with pmor.LTISystem(**{**t3(), port: 0 * t3()[port]}) as system:
+        result = pmor.reduce(system, method=method, order=2)
+    assert result.order == 0 and any("is zero" in warning for warning in result.warnings)

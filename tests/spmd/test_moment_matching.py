@@ -228,6 +228,7 @@ def test_penalty_equations_do_not_swamp_the_projection(models):
     result = pmor.krylov(pmor.load(path), order=20)
     data = scipy.io.loadmat(path)
     model = {name: data[key] for name, key in zip("ABCDE", "AbcdE", strict=True)}
+    model["D"] = dense(model["D"])
     omega = np.linspace(0.1, result.details["error_band"][1], 6)
     assert result.order == 20
     assert on_root(sampled_error, model, result.rom, omega) <= result.error_bound
