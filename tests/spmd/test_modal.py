@@ -163,3 +163,46 @@ def test_discrete_time():
     assert abs(result.rom.poles()[:, None] - poles).min(axis=1).max() < 1e-9
     np.testing.assert_allclose(result.rom.transfer(1.0), transfer(model, [1.0])[0], rtol=1e-8)
     assert sampled_error(model, result.rom, np.linspace(0, 31, 50)) <= result.error_bound
+
+
+@pytest.mark.parametrize("method", ["modal", "pade", "krylov"])
+def test_a_free_structure_whose_double_pole_at_zero_is_rounded(method):
+    K = 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+    K[0, 0] = K[-1, -1] = 1
+    A = np.block([[0 * K, np.eye(8)], [-K, -0.01 * K]])
+    model = {"A": A, "B": np.eye(16)[:, [8]], "C": np.eye(16)[:1]}
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, method=method, order=16)
+        assert pmor.hinf_norm(system).gain == np.inf
+    assert result.order == 16 and not result.stable
+    assert sampled_error(model, result.rom, np.geomspace(0.05, 10, 30)) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["modal", "krylov"])
+def test_integrators_do_not_hide_the_rest_from_a_tolerance(method):
+    model = parallel(t3(), {"A": np.eye(2, k=1), "B": np.eye(2)[:, 1:], "C": np.eye(2)[:1]})
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, method=method, rtol=1e-4)
+    assert sampled_error(model, result.rom, np.geomspace(0.1, 10, 30)) <= result.error_bound < 0.05
+
+
+def test_a_singular_mass_without_an_empty_row():
+    model = {**t3(), "E": np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 1]])}
+    result = modal(model, order=2)
+    assert sampled_error(model, result.rom, np.geomspace(0.01, 100, 9)) < 1e-12
+    with pmor.LTISystem(**model) as system:
+        assert pmor.hinf_norm(system).gain == pytest.approx(0.25)
+
+
+def test_dominant_poles_of_a_power_system(models):
+    system = pmor.load(models / "bips98_606.mat")
+    result = pmor.modal_truncation(system, select="dominant", order=4)
+    assert result.order >= 4 and abs(result.rom.poles() - (-0.095 + 3.797j)).min() < 1e-3
+
+
+@pytest.mark.parametrize("method", ["modal", "pade", "krylov"])
+@pytest.mark.parametrize("port", ["B", "C"])
+def test_a_zero_port_leaves_no_states(method, port):
+    with pmor.LTISystem(**{**t3(), port: 0 * t3()[port]}) as system:
+        result = pmor.reduce(system, method=method, order=2)
+    assert result.order == 0 and any("is zero" in warning for warning in result.warnings)
