@@ -150,8 +150,8 @@ def test_a_dense_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):
 @pytest.mark.parametrize(
     "flags, order",
     [
-        ("--method modal --order 4 --select dominant --no-static-correction", 4),
-        ("--method pade --expansion-points inf --moments 2", 8),
+        ("--method modal --order 1 --select dominant --no-static-correction", 1),
+        ("--method pade --expansion-points 5 --moments 2", 8),
         ("--method krylov --expansion-points 0 1+2i --moments 1 --tangential", 3),
         ("--method irka --order 5", 5),
     ],

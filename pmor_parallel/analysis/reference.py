@@ -97,7 +97,8 @@ class Reference:
             before = self.space.order
             self.settle(0.1 * max(error, tolerance or 0.0), largest)
             if self.space.order == before:
-                return error * (1 + 1e-3) + self.uncertainty + 1e-12 * self._size()
+                rounding = 1e-11 * float(self.peak().gains[0])
+                return error * (1 + 1e-3) + self.uncertainty + rounding
 
     def skips_resonances(self, rom: ReducedModel) -> bool:
         """Whether the band holds an undamped pole of either model, which `errors` steps over."""

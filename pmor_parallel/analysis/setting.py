@@ -39,10 +39,8 @@ class Setting:
 
     @property
     def band(self) -> tuple[float, float] | None:
-        if not (self.options.band and self.bilinear):
-            return self.options.band
-        low, high = sorted(map(self.bilinear.frequency, self.options.band))
-        return low, high
+        band = self.options.band
+        return self.bilinear.band(band) if band and self.bilinear else band
 
     def point(self, given: complex) -> complex:
         """A user's point, which in discrete time is a z, as an s."""

@@ -79,6 +79,7 @@ class _Route:
             self._first_search(search.near_zero)
         elif self._pencil.definiteness() != -1 and not is_diagonally_stable(system):
             self._first_search(lambda: search.near(0.0))
+        adi.expects_resonance = search.saw_resonance
         return self._begin()[0] if search.found.count else gramians
 
     def look_into(self, error: NumericalError) -> None:
@@ -119,4 +120,5 @@ class _Route:
         adi = AdiIteration(
             pencil, driven.B, driven.Ct, self._log.monitor, self._options.max_iterations, origin
         )
+        adi.expects_resonance = self._search.saw_resonance
         return Gramians.of(system, adi, found, adi.steady_state if has_steady_state else None), adi

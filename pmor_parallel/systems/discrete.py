@@ -45,7 +45,17 @@ class Bilinear:
     dt: float
     sign: float
 
-    def frequency(self, omega: float) -> float:
+    def band(self, band: tuple[float, float]) -> tuple[float, float]:
+        """A user's band, as the twin's frequencies."""
+        if band[0] * self.dt >= np.pi:
+            raise InputError(
+                f"The band starts at {band[0]:g} rad/s, but with this time step the highest "
+                f"frequency is π/dt = {np.pi / self.dt:.6g} rad/s."
+            )
+        low, high = sorted(map(self._frequency, band))
+        return low, high
+
+    def _frequency(self, omega: float) -> float:
         angle = min(omega * self.dt, np.pi)
         angle = angle if self.sign > 0 else np.pi - angle
         return float(np.tan(angle / 2)) if angle < np.pi else np.inf

@@ -16,6 +16,8 @@ from pmor_parallel.systems.modes import Modes
 
 #: Damping ratios under this cannot be told from zero.
 ON_AXIS = 1e-11
+#: Under this one, a pole can dominate G though it holds little of B and C.
+LIGHT_DAMPING = 0.03
 _EPS = float(np.finfo(float).eps)
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -14,7 +14,7 @@ from pmor_parallel.systems.glimpse import Glimpse, glimpse
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.modes import deflated
 from pmor_parallel.systems.nearby import NearbyPoles, nearby_poles
-from pmor_parallel.systems.splitting import Splitting, split
+from pmor_parallel.systems.splitting import LIGHT_DAMPING, Splitting, split
 
 MOST_POLES = 256
 _FIRST_COUNT = 6
@@ -53,6 +53,8 @@ class PoleSearch:
         #: A point that stands in for s = 0 where A is singular.
         self.beside_zero = 1e-5 * self.scale
         self.found = Splitting.none(system)
+        #: Whether a lightly damped pole was seen on the way.
+        self.saw_resonance = False
 
     def near(self, point: complex) -> None:
         """Search there. Unstable poles come in families, so then look right of those found."""
@@ -104,6 +106,8 @@ class PoleSearch:
             seen = glimpse(pencil, before)
             doubt = seen.errors * abs(seen.poles - point)
             is_seen = (seen.errors < _TELLING) & (seen.nearness > 1e-13 * seen.nearness[:1])
+            poles = seen.poles[is_seen]
+            self.saw_resonance |= bool((abs(poles.real) < LIGHT_DAMPING * abs(poles.imag)).any())
             suspects = np.flatnonzero(is_seen & self._is_suspect(seen.poles + doubt))
             if not len(suspects):
                 return None

@@ -137,7 +137,7 @@ def test_integrators_are_kept_and_the_rest_is_exact_at_zero():
     extra = {"A": np.eye(2, k=1), "B": np.eye(2)[:, 1:], "C": np.eye(2)[:1]}
     result = modal(parallel(t3(), extra), order=3)
     assert not result.stable and abs(result.rom.poles()).argsort().size == 3
-    assert result.rom.transfer(1e-3).item() - 1e6 == pytest.approx(0.25, abs=1e-3)
+    assert result.rom.transfer(1e-2j).item().real + 1e4 == pytest.approx(0.25, abs=1e-3)
 
 
 def test_an_unstable_pole_is_kept_and_named(models):

@@ -74,6 +74,8 @@ class AdiIteration:
             for transposed in ([False] if pencil.symmetric else [False, True])
         ]
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
+        #: For a caller that knows of a lightly damped pole.
+        self.expects_resonance = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf
         #: (s E − A)⁻¹ B at the origin.
@@ -106,7 +108,7 @@ class AdiIteration:
         a small model can afford in any case.
         """
         resonant = any(imag > -3 * real for real, imag in self.record.details["shifts"])
-        resonant = resonant or any(model.has_resonance for model in self._models)
+        resonant |= self.expects_resonance or any(model.has_resonance for model in self._models)
         if resonant or self._pencil.layout.n <= _SMALL:
             return 1e-14
         return 1e-6 if self._pencil.symmetric else 1e-7

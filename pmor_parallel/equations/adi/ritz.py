@@ -15,12 +15,10 @@ from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.splitting import LIGHT_DAMPING, ON_AXIS
 
 # A Ritz pair with a smaller relative residual counts as an eigenpair.
 _CONVERGED = 1e-7
-# Damping ratios under this cannot be told from zero.
-_ON_AXIS = 1e-11
-_LIGHT_DAMPING = 0.03
 
 
 class _RitzPairs(NamedTuple):
@@ -64,9 +62,9 @@ class RitzModel:
         by_weight = values[np.argsort(-pairs.weights)]
         self.suspects = list(by_weight[by_weight.real > 0][:2])
         if not self.has_resonance:
-            lightly_damped = abs(values.real) < _LIGHT_DAMPING * abs(values)
+            lightly_damped = abs(values.real) < LIGHT_DAMPING * abs(values)
             self.has_resonance = bool(len(self._converged(pairs, lightly_damped, 0.3)))
-        points = -np.maximum(abs(values.real), _ON_AXIS * abs(values)) + 1j * abs(values.imag)
+        points = -np.maximum(abs(values.real), ON_AXIS * abs(values)) + 1j * abs(values.imag)
         return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
 
     def _bordered(
@@ -101,7 +99,7 @@ class RitzModel:
 
     def _refuse_unstable(self, pairs: _RitzPairs) -> None:
         values = self._converged(
-            pairs, pairs.values.real > -_ON_AXIS * abs(pairs.values), _CONVERGED
+            pairs, pairs.values.real > -ON_AXIS * abs(pairs.values), _CONVERGED
         )
         if len(values):
             raise unstable_pole(values[np.argmax(values.real)])
@@ -122,7 +120,7 @@ class RitzModel:
 
 
 def unstable_pole(pole: complex) -> UnstableModelError:
-    on_axis = abs(pole.real) <= _ON_AXIS * abs(pole)
+    on_axis = abs(pole.real) <= ON_AXIS * abs(pole)
     real = "" if on_axis and pole.imag else f"{pole.real:+.6g}"
     place = f"{real} ± {abs(pole.imag):.6g}i".strip() if pole.imag else real
     kind = "has a pole on the imaginary axis," if on_axis else "is unstable, with a pole"

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_side
@@ -42,11 +41,6 @@ _SAFE_MARGIN, _LIKELY_MARGIN = 64.0, 4.0
 
 def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    if given.dt and options.band and options.band[0] * given.dt >= np.pi:
-        raise InputError(
-            f"The band starts at {options.band[0]:g} rad/s, but with this time step the highest "
-            f"frequency is π/dt = {np.pi / given.dt:.6g} rad/s."
-        )
     settings = SolveSettings.of(options)
     with ExitStack() as resources:
         with log.phase("analysis"):
@@ -55,6 +49,7 @@ def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Out
             if given.dt:
                 mass_is_definite(system.E, settings)  # refuses a singular E, which the twin hides
                 twin, bilinear = continuous_twin(system, settings)
+                options = replace(options, band=options.band and bilinear.band(options.band))
                 resources.enter_context(destroying(twin))
                 system = resources.enter_context(destroying(equilibration(twin).applied_to(twin)))
 
@@ -129,9 +124,6 @@ class _Reduction:
 
     def _cut(self, options: Options) -> Cut:
         band, beside = options.band, self._unstable
-        if band and self._bilinear:
-            low, high = sorted(map(self._bilinear.frequency, band))
-            band = (low, high)
         if band and not any(band[0] <= abs(pole) <= band[1] for pole in self._axis.poles()):
             beside = self._kept
         order = None if options.order is None else max(options.order - self._kept.order, 0)
