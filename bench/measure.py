@@ -89,16 +89,16 @@ class Bench:
     def idle_memory(self, ranks: int) -> float:
         return self.ours("example:heat2d,grid=4", "--solver", "adi", ranks=ranks).memory
 
-    def peer(self, task: str, model: str, order: int) -> PeerRun:
+    def peer(self, task: str, model: str, order: int, limit: float | None = None) -> PeerRun:
         """One task of `peer.py` in the peers' own venv, from start to exit."""
-        out = self.scratch / "peer.npz"
+        out, limit = self.scratch / "peer.npz", min(limit or self.peer_limit, self.peer_limit)
         script = CHECKOUT / "bench" / "peer.py"
         command = [_peer_python(), script, task, self._as_file(model), str(order), out]
         started = time.perf_counter()
         try:
-            subprocess.run(command, env=_peer_environment(), timeout=self.peer_limit, check=True)
+            subprocess.run(command, env=_peer_environment(), timeout=limit, check=True)
         except subprocess.TimeoutExpired:
-            return PeerRun(self.peer_limit, None)
+            return PeerRun(limit, None)
         return PeerRun(time.perf_counter() - started, dict(np.load(out)))
 
     def _as_file(self, model: str) -> str:

@@ -10,6 +10,8 @@ CASES = {
     "example:heat3d,grid=30": ORDER,
     "example:heat2d,grid=300,inputs=1,outputs=1": 10,
 }
+# Seconds after which the gap is plain, and waiting longer would only slow the suite.
+PEER_LIMITS = {"example:heat3d,grid=30": 90.0}
 
 
 def speed(bench: Bench) -> None:
@@ -19,7 +21,7 @@ def speed(bench: Bench) -> None:
         *("1 / 2 ranks", "HSV error: pyMOR, 1 rank, 2 ranks", "MiB, 1 rank"),
     )
     for model, order in CASES.items():
-        peer = bench.peer("pymor-bt", model, order)
+        peer = bench.peer("pymor-bt", model, order, PEER_LIMITS.get(model))
         one, two = bench.one_and_two(model, "--order", order)
         reference = reference_hsv(model)
         if reference is None:  # ask for every value above rounding

@@ -58,9 +58,10 @@ def test_files_under_the_users_own_mpiexec(tmp_path, name):
     np.testing.assert_allclose(report_in(tmp_path)["hsv"], expected, rtol=1e-7)
 
 
-def test_a_terminal_gets_a_bar(tmp_path):
+@pytest.mark.parametrize("flags", ["--solver adi", "--solver sign", "--method krylov --tol 1"])
+def test_a_terminal_gets_a_bar(tmp_path, flags):
     ours, theirs = pty.openpty()
-    command = [*PMOR, "reduce", SMALL, "-o", tmp_path, "--ranks", "2", "--solver", "adi"]
+    command = [*PMOR, "reduce", SMALL, "-o", tmp_path, "--ranks", "2", *flags.split()]
     environment = user_environment(TERM="xterm")
     subprocess.run(command, stdout=theirs, stderr=theirs, env=environment, check=True, timeout=60)
     shown = os.read(ours, 2**16).decode()

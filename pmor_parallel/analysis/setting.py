@@ -13,7 +13,7 @@ from pmor_parallel.analysis.reference import Reference
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.reduced import ReducedModel, standard_form
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
@@ -56,10 +56,7 @@ class Setting:
         return (angle if self.bilinear.sign > 0 else np.pi - angle) / self.bilinear.dt
 
     def user_model(self, model: ReducedModel) -> ReducedModel:
-        if not self.bilinear:
-            return model
-        A, B = (np.linalg.solve(model.E, M) for M in (model.A, model.B))
-        return self.bilinear.discrete(ReducedModel(A, B, model.C, model.D))
+        return self.bilinear.discrete(standard_form(model)) if self.bilinear else model
 
     def reference(self, needs_band: bool) -> Reference:
         """`needs_band` refuses a model whose gain may have no peak over all frequencies."""

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from pmor_parallel.analysis.peak import Band, Peak, peak_gain
 from pmor_parallel.core.errors import InputError, UnstableModelError
-from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.reduced import ReducedModel, standard_form
 
 
 def h2_of_small(model: ReducedModel) -> float:
@@ -48,5 +48,4 @@ def hinf_of_small(model: ReducedModel, band: Band | None) -> Peak:
 def _standard(model: ReducedModel) -> ReducedModel:
     if model.order and np.linalg.cond(model.E) > 1e15:
         raise InputError("This model's E is singular. Make an LTISystem of it, and give a band.")
-    A, B = (np.linalg.solve(model.E, M) for M in (model.A, model.B))
-    return ReducedModel(A, B, model.C, model.D, dt=model.dt)
+    return standard_form(model)

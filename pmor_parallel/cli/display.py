@@ -34,6 +34,7 @@ class ProgressDisplay(Monitor):
         self._started = time.monotonic()
         self._last_line = -math.inf
         self._phase = ""
+        self._first = 1.0
 
     def phase(self, name: str) -> None:
         if name != self._phase:
@@ -43,7 +44,8 @@ class ProgressDisplay(Monitor):
     def step(self, solver: str, step: int, residual: float, goal: float) -> None:
         text = f"{solver} step {step}: residual {residual:.1e}, goal {goal:.1e}"
         if self._terminal:
-            done = 1.0 if residual <= goal else math.log(min(residual, 1.0)) / math.log(goal)
+            self._first = residual if step <= 1 else self._first
+            done = _share_done(self._first, residual, goal)
             self._show(f"[{'#' * round(_BAR * done):<{_BAR}}] {text}")
         elif residual <= goal or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
@@ -61,6 +63,15 @@ class ProgressDisplay(Monitor):
             print(line, flush=True)
 
 
+def _share_done(first: float, residual: float, goal: float) -> float:
+    """Of the way from the first residual to the goal, on a logarithmic scale."""
+    if residual <= goal:
+        return 1.0
+    if not 0 < goal < residual < first < math.inf:
+        return 0.0
+    return math.log(first / residual) / math.log(first / goal)
+
+
 def print_summary(result: Result, folder: Path) -> None:
     for warning in result.warnings:
         print(f"pmor: warning: {warning}", file=sys.stderr, flush=True)
@@ -69,6 +80,8 @@ def print_summary(result: Result, folder: Path) -> None:
     if result.error_bound is not None:
         relative = f", {result.error_bound / gain:.2g} of the peak gain" if gain else ""
         bound = f"{result.error_bound:.3g} ({result.bound_kind}){relative}"
+        if band := result.details.get("error_band"):
+            bound += f", from {band[0]:.3g} to {band[1]:.3g} rad/s"
     stability = "stable" if result.stable else "not stable"
     route = result.method + (f" with {result.solver}" if result.solver else "")
     print(

@@ -74,6 +74,12 @@ class ReducedModel:
         return bool((abs(poles) < 1).all() if self.dt else (poles.real < 0).all())
 
 
+def standard_form(model: ReducedModel) -> ReducedModel:
+    """The same model with E = I, for a regular E."""
+    A, B = (np.linalg.solve(model.E, matrix) for matrix in (model.A, model.B))
+    return ReducedModel(A, B, model.C, model.D, dt=model.dt)
+
+
 def leading_states(model: ReducedModel, order: int) -> ReducedModel:
     kept = slice(order)
     A, E = model.A[kept, kept], model.E[kept, kept]

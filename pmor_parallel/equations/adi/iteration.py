@@ -13,7 +13,7 @@ import numpy as np
 from pmor_parallel.core.errors import UnstableModelError
 from pmor_parallel.core.progress import Convergence, Monitor
 from pmor_parallel.equations.adi.ritz import RitzModel
-from pmor_parallel.equations.adi.shifts import Round, next_round
+from pmor_parallel.equations.adi.shifts import Round, favouring_slow, next_round
 from pmor_parallel.equations.adi.side import Side
 from pmor_parallel.equations.adi.step import step_coefficients
 from pmor_parallel.linalg.pencil import Pencil, solve_split
@@ -160,6 +160,8 @@ class AdiIteration:
             )
             if size
         ]
+        if self._pencil.symmetric:
+            spectra = [favouring_slow(spectrum) for spectrum in spectra]
         columns = sum(side.active.width for side in self._sides)
         ratio = _PLANNING_COST + self._pencil.columns_per_factorization / columns
         pencil, tried = self._pencil, np.array([complex(*p) for p in self.record.details["shifts"]])

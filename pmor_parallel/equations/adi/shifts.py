@@ -15,6 +15,9 @@ import numpy as np
 from pmor_parallel.equations.adi.step import damping
 
 _REPEATS = (1, 2, 3, 4, 6, 8, 12)
+# A single step pays only on an isolated resonance. Elsewhere it fits the Ritz values too closely,
+# and the next plan has to mend that with one more factorization.
+_REAL_REPEATS = _REPEATS[2:]
 _LONGEST_PLAN = 24
 _MOST_POINTS = 240
 _REAL_CANDIDATES_PER_DECADE = 8
@@ -57,9 +60,9 @@ def next_round(
         near = abs(candidates - point) < _KEEP_AWAY * abs(point)
         candidates[near] -= 2 * _KEEP_AWAY * abs(point)
     table = np.maximum(damping(spectrum.points, candidates), _BEST_DAMPING) ** 2
-    best = (np.inf, [0], 1)
+    best = (np.inf, [0], _REPEATS[-1])
     for count in sorted({real_count, len(candidates)}):
-        for repeats in _REPEATS:
+        for repeats in _REAL_REPEATS if count == real_count else _REPEATS:
             round_cost = (ratio + repeats) * (1 if count == real_count else _COMPLEX_COST)
             plan, rounds = _plan(table[:count] ** repeats, spectrum.weights, goal, groups)
             if rounds * round_cost < best[0]:
@@ -69,6 +72,14 @@ def next_round(
     _, plan, repeats = best
     chosen = _first_round(plan, table**repeats, spectrum.weights, candidates, groups)
     return Round(chosen, repeats)
+
+
+def favouring_slow(spectrum: Spectrum) -> Spectrum:
+    """A slow pole holds more of the Gramian than of the residual. Planning for that at once
+    saves the rounds that would otherwise follow when the singular values are checked."""
+    sizes = abs(spectrum.points)
+    emphasis = np.maximum((sizes.max() / sizes) ** 0.25 / 3, 1.0)
+    return Spectrum(spectrum.points, spectrum.weights * emphasis)
 
 
 def _filled_in(spectrum: Spectrum, tried: np.ndarray) -> Spectrum:

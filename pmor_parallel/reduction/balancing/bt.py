@@ -13,7 +13,7 @@ import numpy as np
 
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_side
+from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_side, standard_form
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.equations.small import hankel_values
@@ -37,6 +37,7 @@ from pmor_parallel.systems.scaling import equilibration
 # How many roundings each entry of a projected matrix is allowed. A tolerance that leaves no room
 # for the first number must leave room for the second, and its bound is an estimate.
 _SAFE_MARGIN, _LIKELY_MARGIN = 64.0, 4.0
+_LOST_STABILITY = "The truncation has an unstable pole that the model lacks. Try another --order."
 
 
 def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
@@ -90,6 +91,7 @@ class _Reduction:
         else:
             bound = cut.bound
         self._explain(cut, rom)
+        is_stable = self._on_root(stable.is_stable)
         return Outcome(
             rom=rom,
             method="bt",
@@ -99,8 +101,8 @@ class _Reduction:
             bound=bound,
             bound_kind="guaranteed" if cut.is_exact else "estimate",
             gain=cut.gain,
-            stable=not kept.order and self._on_root(stable.is_stable),
-            failure=None if self._on_root(stable.is_stable) else _LOST_STABILITY,
+            stable=not kept.order and is_stable,
+            failure=None if is_stable else _LOST_STABILITY,
         )
 
     def _allowing_for_rounding(self) -> tuple[Cut, ReducedModel]:
@@ -127,7 +129,7 @@ class _Reduction:
         if band and not any(band[0] <= abs(pole) <= band[1] for pole in self._axis.poles()):
             beside = self._kept
         order = None if options.order is None else max(options.order - self._kept.order, 0)
-        return truncate(self._gramians, beside, replace(options, order=order, band=band), self._log)
+        return truncate(self._gramians, beside, replace(options, order=order), self._log)
 
     def _stable_model(self, cut: Cut) -> ReducedModel:
         model = cut.kept.model
@@ -144,9 +146,7 @@ class _Reduction:
             return ReducedModel(A, R @ model.B, C, model.D, dt=model.dt)
         W = aside.out_of_state(factors.left @ cut.kept.left, dual=True)
         bases = (orthonormal(basis, tolerance=0.0) for basis in (V, W))
-        model = self._gramians.stable_part.project(*bases)
-        A, B = (self._on_root(np.linalg.solve, model.E, M) for M in (model.A, model.B))
-        return ReducedModel(A, B, model.C, model.D)
+        return self._on_root(standard_form, self._gramians.stable_part.project(*bases))
 
     def _hsv(self, cut: Cut) -> np.ndarray:
         if self._options.unstable == "split" or not self._unstable.order:
@@ -156,12 +156,8 @@ class _Reduction:
         return -np.sort(-np.append(cut.hsv, hankel_values(-part.A, part.B, part.C)))
 
     def _explain(self, cut: Cut, rom: ReducedModel) -> None:
-        log, asked, kept, factors = (
-            self._log,
-            self._options.order,
-            self._kept,
-            self._gramians.factors,
-        )
+        log, asked, kept = self._log, self._options.order, self._kept
+        factors = self._gramians.factors
         poles = self._bilinear.pole(kept.poles()) if self._bilinear else kept.poles()
         log.details |= {
             "kept_poles": poles,
@@ -182,6 +178,3 @@ class _Reduction:
             else:
                 reason = "that would cut between equal Hankel singular values"
             log.warn(f"The order is {rom.order}, not {asked}: {reason}.")
-
-
-_LOST_STABILITY = "The truncation has an unstable pole that the model lacks. Try another --order."

@@ -17,7 +17,7 @@ from pmor_parallel.analysis.small_norms import h2_of_small
 from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
-from pmor_parallel.core.reduced import ReducedModel, side_by_side
+from pmor_parallel.core.reduced import ReducedModel, side_by_side, standard_form
 from pmor_parallel.equations.factors import GramianFactors, Gramians
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.linalg.lifetime import destroying
@@ -166,11 +166,7 @@ class _Run:
         for start in range(0, len(order), pencil.groups):
             batch = order[start : start + pencil.groups]
             pencil.factorize([-complex(at.points[k]) for k in batch])
-            loads = [
-                Sides(*(port @ _plain(vectors[:, [k]], at.points[k]) for port, vectors in sides))
-                for k in batch
-                for sides in [((system.B, at.right), (system.Ct, at.left))]
-            ]
+            loads = [_loads(system, at, index) for index in batch]
             solved.update(zip(batch, pencil.solve(loads), strict=True))
         solutions = [solved[k] for k in range(len(order))]
         nothing = Tall.zeros(system.layout, 0)
@@ -188,22 +184,17 @@ class _Run:
         for side in (0, 1):
             block = Tall.join([x[side].split_complex() for x in solutions])
             projection.extend(block, left=bool(side), tolerance=0.0)
-        self._target = self._on_root(_standard, projection.model())
+        self._target = self._on_root(standard_form, projection.model())
 
 
-def _plain(vector: np.ndarray, point: complex) -> np.ndarray:
-    return vector if point.imag else vector.real
+def _loads(system: StateSpace, at: Directions, index: int) -> Sides:
+    loads = Sides(system.B @ at.right[:, [index]], system.Ct @ at.left[:, [index]])
+    return loads if at.points[index].imag else Sides(loads.right.real, loads.left.real)
 
 
 def _conditions(rom: ReducedModel) -> tuple[Directions, Hermite]:
     own = Resolvent(rom)
     return own.directions, own.hermite(own.solve(own.directions))
-
-
-def _standard(model: ReducedModel) -> ReducedModel:
-    return ReducedModel(
-        np.linalg.solve(model.E, model.A), np.linalg.solve(model.E, model.B), model.C
-    )
 
 
 def _h2_error(model: ReducedModel, rom: ReducedModel) -> float | None:
