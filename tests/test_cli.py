@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 import time
@@ -65,7 +66,7 @@ def test_a_terminal_gets_a_bar(tmp_path, flags):
     environment = user_environment(TERM="xterm")
     subprocess.run(command, stdout=theirs, stderr=theirs, env=environment, check=True, timeout=60)
     shown = os.read(ours, 2**16).decode()
-    assert "\r\x1b[K" in shown and "[#" in shown
+    assert "\r\x1b[K" in shown and re.search(r"\[[# ]{24}\] \w+ step 1: residual", shown)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
