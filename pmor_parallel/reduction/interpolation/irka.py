@@ -8,6 +8,7 @@ and Lohmann, Math. Comput. Model. Dyn. Syst. 24 (2018).
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,7 @@ from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.balancing.cut import Cut
+from pmor_parallel.reduction.balancing.hankel import Balanced
 from pmor_parallel.reduction.balancing.order import clean_cut, tail_bounds
 from pmor_parallel.reduction.balancing.truncation import truncate
 from pmor_parallel.reduction.interpolation.h2_descent import Directions, Hermite, Resolvent, descend
@@ -36,6 +38,7 @@ from pmor_parallel.systems.scaling import equilibration
 #: The largest relative residual of the optimality conditions that counts as converged.
 GOAL = 3e-7
 _MOST_STEPS, _MOST_CHECKS = 5000, 12
+_OTHER_STARTS, _TRIAL_STEPS = 3, 60
 # Relative to the first Hankel singular value: states whose poles rounding can move at will, and
 # the error that it leaves in any model.
 _FAINT, _ROUNDING = 1e-9, 1e-12
@@ -121,7 +124,10 @@ class _Run:
         largest = float(cut.hsv.max(initial=0.0))
         may_shrink = tolerance == np.inf and not self._options.max_iterations
         while True:
-            rom = self._optimized(cut.best.leading(order).model)
+            start = cut.best.leading(order).model
+            if not self._options.max_iterations:
+                start = self._on_root(_better_start, cut.best, start)
+            rom = self._optimized(start)
             last = cut.hsv[order - 1] if order else np.inf
             if may_shrink and not self.record.converged and last < _FAINT * largest:
                 order = int((cut.hsv > 30 * max(last, _ROUNDING * largest)).sum())
@@ -185,6 +191,31 @@ class _Run:
             block = Tall.join([x[side].split_complex() for x in solutions])
             projection.extend(block, left=bool(side), tolerance=0.0)
         self._target = self._on_root(standard_form, projection.model())
+
+
+def _better_start(best: Balanced, truncation: ReducedModel) -> ReducedModel:
+    """The H2 error has many local minima. A few steps from starts whose points are spread over
+    the spectrum, with seeded directions, show whether one leads to a clearly lower minimum."""
+    model, order = best.model, truncation.order
+    poles = model.poles()
+    # Real points say nothing about resonances, where the truncation is already a good start.
+    if not 0 < order < model.order or (abs(poles.imag) > 3 * abs(poles.real)).any():
+        return truncation
+    rates, rng = abs(poles), np.random.default_rng(0)
+    starts = [truncation]
+    for slowest in np.geomspace(rates.min(), np.median(rates), _OTHER_STARTS):
+        points = np.geomspace(slowest, rates.max(), order)
+        loads = (model.B @ rng.standard_normal((model.B.shape[1], order))).T[:, :, None]
+        states = np.linalg.solve(points[:, None, None] * np.eye(model.order) - model.A, loads)
+        V = np.linalg.qr(states[:, :, 0].T)[0]
+        W = best.hsv[:, None] * V  # testing with the observability Gramian keeps stability
+        start = ReducedModel(W.T @ model.A @ V, W.T @ model.B, model.C @ V, model.D, W.T @ V)
+        with suppress(np.linalg.LinAlgError):
+            starts += [standard_form(start)] if standard_form(start).is_stable() else []
+    trials = [descend(model, start, 1e-3, _TRIAL_STEPS)[0] for start in starts]
+    errors = [_h2_error(model, ReducedModel(t.A, t.B, t.C, model.D)) or np.inf for t in trials]
+    winner = int(np.argmin(errors))
+    return trials[winner] if errors[winner] < 0.99 * errors[0] else truncation
 
 
 def _loads(system: StateSpace, at: Directions, index: int) -> Sides:
