@@ -21,6 +21,7 @@ from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel, side_by_side, standard_form
 from pmor_parallel.equations.factors import GramianFactors, Gramians
 from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
@@ -126,7 +127,7 @@ class _Run:
         while True:
             start = cut.best.leading(order).model
             if not self._options.max_iterations:
-                start = self._on_root(_better_start, cut.best, start)
+                start = _better_start(self._system.comm, cut.best, start)
             rom = self._optimized(start)
             last = cut.hsv[order - 1] if order else np.inf
             if may_shrink and not self.record.converged and last < _FAINT * largest:
@@ -193,16 +194,28 @@ class _Run:
         self._target = self._on_root(standard_form, projection.model())
 
 
-def _better_start(best: Balanced, truncation: ReducedModel) -> ReducedModel:
-    """The H2 error has many local minima. A few steps from starts whose points are spread over
-    the spectrum, with seeded directions, show whether one leads to a clearly lower minimum."""
-    model, order = best.model, truncation.order
-    poles = model.poles()
+def _better_start(comm: Communicator, best: Balanced, truncation: ReducedModel) -> ReducedModel:
+    """The H2 error has many local minima. A few steps from each of several starts, which the
+    ranks share, show whether one leads to a clearly lower minimum. Collective."""
+    model = best.model
+    if not (others := comm.on_root(_other_starts, best, truncation.order)):
+        return truncation
+    trials = {}
+    with comm.shared_errors():
+        for index, start in list(enumerate([truncation, *others]))[comm.rank :: comm.size]:
+            rom = descend(model, start, 1e-3, _TRIAL_STEPS)[0]
+            error = _h2_error(model, ReducedModel(rom.A, rom.B, rom.C, model.D)) or np.inf
+            trials[index] = (error * (1.0 if index else 0.99), index, rom)
+    return min(trial for part in comm.gather(trials) for trial in part.values())[2]
+
+
+def _other_starts(best: Balanced, order: int) -> list[ReducedModel]:
+    """Stable models whose points are spread over the spectrum, with seeded directions."""
+    model, poles = best.model, best.model.poles()
     # Real points say nothing about resonances, where the truncation is already a good start.
     if not 0 < order < model.order or (abs(poles.imag) > 3 * abs(poles.real)).any():
-        return truncation
-    rates, rng = abs(poles), np.random.default_rng(0)
-    starts = [truncation]
+        return []
+    rates, rng, starts = abs(poles), np.random.default_rng(0), []
     for slowest in np.geomspace(rates.min(), np.median(rates), _OTHER_STARTS):
         points = np.geomspace(slowest, rates.max(), order)
         loads = (model.B @ rng.standard_normal((model.B.shape[1], order))).T[:, :, None]
@@ -211,11 +224,8 @@ def _better_start(best: Balanced, truncation: ReducedModel) -> ReducedModel:
         W = best.hsv[:, None] * V  # testing with the observability Gramian keeps stability
         start = ReducedModel(W.T @ model.A @ V, W.T @ model.B, model.C @ V, model.D, W.T @ V)
         with suppress(np.linalg.LinAlgError):
-            starts += [standard_form(start)] if standard_form(start).is_stable() else []
-    trials = [descend(model, start, 1e-3, _TRIAL_STEPS)[0] for start in starts]
-    errors = [_h2_error(model, ReducedModel(t.A, t.B, t.C, model.D)) or np.inf for t in trials]
-    winner = int(np.argmin(errors))
-    return trials[winner] if errors[winner] < 0.99 * errors[0] else truncation
+            starts.append(standard_form(start))
+    return [start for start in starts if start.is_stable()]
 
 
 def _loads(system: StateSpace, at: Directions, index: int) -> Sides:
