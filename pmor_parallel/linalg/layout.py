@@ -24,12 +24,15 @@ def overlap(mine: range, other: range) -> slice:
 
 
 class Layout:
-    """n rows, spread evenly and in order over the ranks of a communicator."""
+    """n rows, spread evenly and in order over the ranks, in blocks that stay together."""
 
-    def __init__(self, comm: Communicator, n: int) -> None:
+    def __init__(self, comm: Communicator, n: int, block: int = 1) -> None:
         self.comm = comm
         self.n = n
-        self.ranges = even_ranges(n, comm.size)
+        self.ranges = [
+            range(block * part.start, block * part.stop)
+            for part in even_ranges(n // block, comm.size)
+        ]
         self.rows = self.ranges[comm.rank]
         self.local_size = len(self.rows)
 

@@ -1,0 +1,103 @@
+"""A user's matrices, checked against each other and spread over the ranks. All collective."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Sequence
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.linalg import distribute
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.dense import SquareMatrix, square_matrix
+from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.tall import Tall
+
+
+class GivenMatrices:
+    """Matrices by name. One that is None is left out, unless it is required."""
+
+    layout: Layout
+    inputs: int
+    outputs: int
+
+    def __init__(
+        self, given: dict[str, Any], required: Container[str], rows: Container[str], comm: Any
+    ) -> None:
+        """A vector stands for a column, or under one of the names in `rows` for a row."""
+        self._comm = _common_communicator(given, comm)
+        with self._comm.shared_errors():
+            self._matrices = {
+                name: distribute.as_matrix(name, matrix, vector_is_row=name in rows)
+                for name, matrix in given.items()
+                if matrix is not None or name in required
+            }
+        self.shapes = {name: distribute.shape_of(M) for name, M in self._matrices.items()}
+        if any(other != self.shapes for other in self._comm.gather(self.shapes)):
+            raise InputError(
+                "The ranks passed matrices of different shapes. Every rank passes the whole "
+                "NumPy or SciPy matrix; to pass only a rank's own rows, use a PETSc matrix."
+            )
+
+    def check_shapes(
+        self, main: str, square: Sequence[str], outputs: Sequence[str], feedthrough: str
+    ) -> None:
+        """Against the square matrix `main` and B. It sets the layout and the counts of ports."""
+        shapes = self.shapes
+        n, m = shapes[main][0], shapes["B"][1]
+        p = next(shapes[name][0] for name in outputs if name in shapes)
+        if shapes[main] != (n, n):
+            raise InputError(f"{main} must be square, but it is {_times(shapes[main])}.")
+        if not (n and m and p):
+            raise InputError(
+                f"A model needs states, inputs and outputs; this has {n}, {m} and {p}."
+            )
+        wanted = {**dict.fromkeys(square, (n, n)), "B": (n, m), **dict.fromkeys(outputs, (p, n))}
+        if shapes.get(feedthrough) != (1, 1):
+            wanted[feedthrough] = (p, m)
+        for name, shape in wanted.items():
+            if shapes.get(name, shape) != shape:
+                may_be_transposed = name in ("B", *outputs) and n in shapes[name]
+                raise InputError(
+                    f"{name} is {_times(shapes[name])}, but with {main} {_times(shapes[main])} "
+                    f"it must be {_times(shape)}.{' It may be transposed.' * may_be_transposed}"
+                )
+        self.layout, self.inputs, self.outputs = Layout(self._comm, n), m, p
+
+    def square(self, name: str) -> SquareMatrix:
+        rows = distribute.own_rows(name, self._matrices[name], self.layout)
+        return square_matrix(self.layout, rows)
+
+    def tall(self, name: str, transposed: bool = False) -> Tall:
+        """B, or the transpose of an output matrix, which is zero if it was left out."""
+        if name not in self._matrices:
+            return Tall.zeros(self.layout, self.outputs)
+        return self._spread(name, self.layout, transposed)
+
+    def feedthrough(self, name: str) -> np.ndarray:
+        D = np.zeros((self.outputs, self.inputs))
+        if name not in self._matrices:
+            return D
+        whole = self._spread(name, Layout(self._comm, self.shapes[name][0]), False).whole()
+        if whole.shape != D.shape and whole.any():
+            raise InputError(f"{name} must be {_times(D.shape)} or 0, not a single number.")
+        return D + whole
+
+    def _spread(self, name: str, layout: Layout, transposed: bool) -> Tall:
+        own = distribute.own_rows(name, self._matrices[name], layout, transposed)
+        return Tall(layout, distribute.dense_rows(own))
+
+
+def _common_communicator(given: dict[str, Any], comm: Any) -> Communicator:
+    found = {name: distribute.communicator_of(matrix) for name, matrix in given.items()}
+    own = {name: ranks for name, ranks in found.items() if ranks is not None}
+    common = Communicator(next(iter(own.values()), None) if comm is None else comm)
+    for name, ranks in own.items():
+        if not ranks.has_ranks_of(common):
+            raise InputError(f"{name} lives on another communicator than the rest of the system.")
+    return common
+
+
+def _times(shape: Sequence[int]) -> str:
+    return f"{shape[0]}×{shape[1]}"
