@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
     import numpy as np
     import scipy.sparse
+
+_ROWS_PER_READ = 1 << 18
 
 
 @runtime_checkable
@@ -23,10 +25,31 @@ class RowSource(Protocol):
 
 @dataclass(frozen=True)
 class Transposed:
-    """The transpose of a row source: a C that is made one range of states at a time."""
+    """The transpose of a row source. To get a range of its columns, ask `source` for rows."""
 
     source: RowSource
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.source.shape[1], self.source.shape[0]
+
+    def rows(self, start: int, stop: int) -> scipy.sparse.csr_matrix:
+        """Scans the whole source, and keeps only the part that is asked for."""
+        import scipy.sparse
+
+        total = self.source.shape[0]
+        blocks = [
+            scipy.sparse.csr_matrix(
+                self.source.rows(first, min(first + _ROWS_PER_READ, total))[:, start:stop]
+            )
+            for first in range(0, max(total, 1), _ROWS_PER_READ)
+        ]
+        return scipy.sparse.csr_matrix(scipy.sparse.vstack(blocks).T)
+
+
+def transpose(matrix: Any) -> Any:
+    if isinstance(matrix, Transposed):
+        return matrix.source
+    if isinstance(matrix, RowSource):
+        return Transposed(matrix)
+    return matrix.T.copy()

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.examples.elastic_beam import elastic_beam
 from pmor_parallel.examples.grids import transport
+from pmor_parallel.examples.mass_spring import mass_spring
 from pmor_parallel.examples.penzl import penzl
+from pmor_parallel.examples.rlc_ladder import rlc_ladder
+from pmor_parallel.examples.stokes import stokes
 
 PREFIX = "example:"
 # Past these, a slip of the finger is likelier than a wish.
-_MOST_STATES, _MOST_PORTS = 2**31 - 1, 1000
+_MOST_STATES, _MOST_PORTS, _MOST_DAMPING = 2**31 - 1, 1000, 10**6
+
+
+class Setting(NamedTuple):
+    #: A setting takes only whole numbers, unless this is a float.
+    default: float
+    least: int = 1
+    most: int = _MOST_STATES
 
 
 class Example(NamedTuple):
-    #: Returns the arguments of `LTISystem`, with large matrices as row sources.
+    #: Returns the arguments of `LTISystem` or, with the key M, of `SecondOrderSystem`. Large
+    #: matrices are row sources.
     build: Callable[..., dict[str, Any]]
-    defaults: dict[str, int]
+    settings: dict[str, Setting]
+
+
+_PORTS = dict.fromkeys(("inputs", "outputs"), Setting(4, most=_MOST_PORTS))
+_STRUCTURE = {"damping": Setting(1.0, 0, _MOST_DAMPING), "free": Setting(0, 0, 1)}
 
 
 def _transport(velocity: tuple[float, ...], grid: int) -> Example:
-    return Example(partial(transport, velocity), {"grid": grid, "inputs": 4, "outputs": 4})
+    return Example(partial(transport, velocity), {"grid": Setting(grid), **_PORTS})
 
 
 EXAMPLES = {
@@ -31,6 +48,10 @@ EXAMPLES = {
     "convdiff2d": _transport((100.0, 10.0), 100),
     "convdiff3d": _transport((100.0, 10.0, 0.0), 20),
     "penzl": Example(penzl, {}),
+    "mass-spring": Example(mass_spring, {"n": Setting(1000), **_STRUCTURE}),
+    "elastic-beam": Example(elastic_beam, {"grid": Setting(4), **_STRUCTURE}),
+    "rlc-ladder": Example(rlc_ladder, {"n": Setting(1999, 3), "index": Setting(0, 0, 2)}),
+    "stokes": Example(stokes, {"grid": Setting(32, 2), **_PORTS}),
 }
 
 
@@ -38,17 +59,29 @@ def example_matrices(specification: str) -> dict[str, Any]:
     name, *assignments = (part.strip() for part in specification.removeprefix(PREFIX).split(","))
     if name not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. Choose from {', '.join(EXAMPLES)}.")
-    settings = dict(EXAMPLES[name].defaults)
+    settings = EXAMPLES[name].settings
+    values = {key: setting.default for key, setting in settings.items()}
     for assignment in assignments:
-        key, _, value = (part.strip() for part in assignment.partition("="))
+        key, _, text = (part.strip() for part in assignment.partition("="))
         if key not in settings:
             takes = ", ".join(settings) or "no settings"
             raise InputError(f"The example {name} has no setting {key!r}. It takes {takes}.")
-        most = _MOST_PORTS if key in ("inputs", "outputs") else _MOST_STATES
-        if not (value.isdecimal() and len(value) < 12 and 0 < int(value) <= most):
-            raise InputError(f"{key} must be a whole number from 1 to {most}, not {value!r}.")
-        settings[key] = int(value)
-    matrices = EXAMPLES[name].build(**settings)
-    if (n := matrices["A"].shape[0]) > _MOST_STATES:
+        values[key] = _value(key, text, settings[key])
+    matrices = EXAMPLES[name].build(**values)
+    if (n := matrices["B"].shape[0]) > _MOST_STATES:
         raise InputError(f"{specification} would have {n} states; the limit is {_MOST_STATES}.")
     return matrices
+
+
+def _value(key: str, text: str, setting: Setting) -> float:
+    is_whole = isinstance(setting.default, int)
+    try:
+        value = int(text) if is_whole else float(text)
+    except ValueError:
+        value = math.nan
+    if not setting.least <= value <= setting.most:
+        kind = "whole number" if is_whole else "number"
+        raise InputError(
+            f"{key} must be a {kind} from {setting.least} to {setting.most}, not {text!r}."
+        )
+    return value

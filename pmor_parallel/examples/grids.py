@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from pmor_parallel.core.rows import Transposed
+from pmor_parallel.examples.sources import sparse_rows, within
 
 _INPUT_X, _OUTPUT_X, _PATCH_Z = (0.25, 0.45), (0.55, 0.75), (0.3, 0.7)
 
@@ -39,10 +40,7 @@ class Stencil:
                 inside = states[(neighbour >= 0) & (neighbour < self.grid)]
                 value = 1 / h**2 - direction * speed / (2 * h)
                 entries.append((inside, inside + direction * stride, value))
-        rows = np.concatenate([row for row, _, _ in entries]) - start
-        columns = np.concatenate([column for _, column, _ in entries])
-        values = np.concatenate([np.full(len(row), value) for row, _, value in entries])
-        return scipy.sparse.csr_matrix((values, (rows, columns)), (stop - start, self.shape[1]))
+        return sparse_rows(entries, start, stop, self.shape[1])
 
 
 @dataclass(frozen=True)
@@ -65,14 +63,9 @@ class Patches:
         columns = np.ones((stop - start, self.count), order="F")
         for patch in range(self.count):
             y_range = ((patch + 0.2) / self.count, (patch + 0.7) / self.count)
-            for position, (low, high) in zip(
-                positions, (self.x_range, y_range, _PATCH_Z), strict=False
-            ):
-                first = int(low * self.grid)
-                end = max(first + 1, int(high * self.grid))
-                inside = (first <= position) & (position < end)
-                columns[:, patch] *= inside / (end - first if self.mean else 1)
-        return columns
+            for position, part in zip(positions, (self.x_range, y_range, _PATCH_Z), strict=False):
+                columns[:, patch] *= within(position, part, self.grid)
+        return columns if self.mean else np.sign(columns)
 
 
 def transport(velocity: tuple[float, ...], grid: int, inputs: int, outputs: int) -> dict[str, Any]:

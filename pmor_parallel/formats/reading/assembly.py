@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.rows import RowSource
+from pmor_parallel.core.rows import RowSource, transpose
 from pmor_parallel.formats.reading.entries import Entry, Notes
 from pmor_parallel.formats.reading.names import MANIFEST_ADVICE, Selection, second_order_error
-from pmor_parallel.formats.reading.transposed import transpose
 from pmor_parallel.formats.reading.validation import as_csr, checked, require_finite
 
 if TYPE_CHECKING:

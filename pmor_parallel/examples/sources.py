@@ -1,0 +1,59 @@
+"""Row sources that several examples share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+#: Groups of rows, columns and values. One number may stand for all the values of a group.
+Entries = list[tuple[np.ndarray, np.ndarray, Any]]
+
+
+@dataclass(frozen=True)
+class Square:
+    """An n × n matrix, from a function that lists the entries of the given rows."""
+
+    n: int
+    entries: Callable[[np.ndarray], Entries]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def rows(self, start: int, stop: int) -> scipy.sparse.csr_matrix:
+        return sparse_rows(self.entries(np.arange(start, stop)), start, stop, self.n)
+
+
+@dataclass(frozen=True)
+class Points:
+    """The columns of the n × n identity that belong to the given states."""
+
+    n: int
+    states: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, len(self.states)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        return np.equal.outer(np.arange(start, stop), self.states).astype(float, order="F")
+
+
+def sparse_rows(entries: Entries, start: int, stop: int, width: int) -> scipy.sparse.csr_matrix:
+    rows = np.concatenate([row for row, _, _ in entries]) - start
+    columns = np.concatenate([column for _, column, _ in entries])
+    values = np.concatenate([np.broadcast_to(value, row.shape) for row, _, value in entries])
+    matrix = scipy.sparse.csr_matrix((values, (rows, columns)), (stop - start, width), dtype=float)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def within(position: np.ndarray, fractions: tuple[float, float], size: int) -> np.ndarray:
+    """1 over its size on the given part of `size` points, which is never empty, and 0 elsewhere."""
+    first = int(fractions[0] * size)
+    end = max(first + 1, int(fractions[1] * size))
+    return ((first <= position) & (position < end)) / (end - first)
