@@ -115,7 +115,7 @@ def test_ladder_is_passive_and_has_its_continued_fraction(n, index):
     for s in (0.3j, 1e3j):
         impedance = 0
         for state in reversed(range(n)):
-            impedance = 1 / (s + (0.2 if state % 2 else 1e-4) + impedance)
+            impedance = 1 / (s + (0.5 if state % 2 else 1e-4) + impedance)
         assert response(ladder, s)[0, 0] == pytest.approx(impedance + 1 + 0.1 * s * (index == 2))
 
 

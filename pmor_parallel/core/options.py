@@ -40,21 +40,30 @@ class Method:
     options: tuple[str, ...]
 
 
-#: A fact about the model rather than a request, so it is given where the model is loaded.
+# Facts about the model rather than requests, so they are given where the model is loaded.
 TIME_STEP = Declaration(float, "the time step of a discrete-time model; 0 if continuous", least=0)
+RAYLEIGH = Declaration(
+    float, "give a structure the damping ALPHA M + BETA K", ("ALPHA", "BETA"), least=0
+)
+MODAL_DAMPING = Declaration(
+    float, "give every mode of a structure this damping ratio, such as 0.02", ("ZETA",), least=0
+)
 
 _COMMON = ("method", "order", "tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
+_KEEP = "keep_second_order"
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
 METHODS = {
-    "auto": Method("chosen from the model", _BALANCING),
-    "bt": Method("balanced truncation", _BALANCING),
-    "modal": Method("modal truncation", ("select", "static_correction", "max_iterations")),
+    "auto": Method("chosen from the model", (*_BALANCING, _KEEP)),
+    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection")),
+    "modal": Method("modal truncation", ("select", "static_correction", "max_iterations", _KEEP)),
+    "guyan": Method("static condensation", ("masters", _KEEP)),
+    "craig-bampton": Method("static shapes and fixed-interface modes", ("masters", _KEEP)),
     "pade": Method("Padé approximation at one point", ("expansion_points", "moments")),
     "krylov": Method(
         "moment matching at several points",
-        ("expansion_points", "moments", "projection", "tangential", "max_iterations"),
+        ("expansion_points", "moments", "projection", "tangential", "max_iterations", _KEEP),
     ),
     "irka": Method("H2-optimal interpolation", ("solver", "max_iterations")),
 }
@@ -101,6 +110,12 @@ class Options:
         choices=("auto", "one-sided", "two-sided"),
     )  # fmt: skip
     tangential: bool = _option(False, bool, "match only the main direction at each point")
+    keep_second_order: bool | None = _option(
+        None, bool, "return M, Damping and K (the default of modal, guyan and craig-bampton)"
+    )
+    masters: tuple[int, ...] | None = _option(
+        None, int, "the degrees of freedom to keep, counted from 1", "DOF", is_list=True
+    )
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
     group_size: int | None = _option(
@@ -120,7 +135,10 @@ class Options:
         goals = [name for name in ("order", "tol", "rtol", "moments") if name in values]
         if len(goals) > 1:
             raise InputError(f"Give only one of {' and '.join(goals)}.")
-        has_goal = goals or values.get("select") == "band"
+        is_condensation = values.get("method") == "guyan" and "masters" in values
+        if is_condensation and "order" in values:
+            raise InputError("For guyan the masters set the order. Give only one of the two.")
+        has_goal = goals or values.get("select") == "band" or is_condensation
         options = cls(**values) if has_goal else cls(**values, rtol=DEFAULT_RTOL)
         for name, value in values.items():
             if name not in options.applicable and value != getattr(cls, name):
@@ -129,6 +147,12 @@ class Options:
             raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
         if options.select == "band" and not options.band:
             raise InputError("To select the modes in a band, give the band.")
+        if (
+            options.method == "bt"
+            and options.projection != "auto"
+            and not options.keep_second_order
+        ):
+            raise InputError("For the method bt, projection applies only with keep_second_order.")
         if options.method == "pade" and len(options.expansion_points or ()) > 1:
             raise InputError("pade expands at one point. For several, use the method krylov.")
         return options
@@ -159,7 +183,11 @@ DECLARATIONS: dict[str, Declaration] = {
 
 def checked(name: str, value: Any) -> Any:
     """One option's value, in its declared type."""
-    declared = DECLARATIONS[name]
+    return checked_as(name, DECLARATIONS[name], value)
+
+
+def checked_as(name: str, declared: Declaration, value: Any) -> Any:
+    """The value of anything that is declared: one, a pair or a list."""
     if declared.is_list:
         is_single = isinstance(value, str | numbers.Number) or not hasattr(value, "__iter__")
         if not (parts := [value] if is_single else list(value)):

@@ -18,10 +18,10 @@ class ReducedModel:
     """E x' = A x + B u, y = C x + D u; with dt > 0, E x[k+1] = A x[k] + B u[k]."""
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float = 0.0):
-        self.A, self.B, self.C = _real("A", A), _real("B", B), _real("C", C)
+        self.A, self.B, self.C = real_matrix("A", A), real_matrix("B", B), real_matrix("C", C)
         order, outputs, inputs = len(self.A), len(self.C), self.B.shape[1]
-        self.D = np.zeros((outputs, inputs)) if D is None else _real("D", D)
-        self.E = np.eye(order) if E is None else _real("E", E)
+        self.D = np.zeros((outputs, inputs)) if D is None else real_matrix("D", D)
+        self.E = np.eye(order) if E is None else real_matrix("E", E)
         self.dt = float(dt)
         square = (order, order)
         shapes = square, (order, inputs), (outputs, order), (outputs, inputs), square
@@ -96,7 +96,7 @@ def side_by_side(*models: ReducedModel) -> ReducedModel:
     )
 
 
-def _real(name: str, matrix: Any) -> np.ndarray:
+def real_matrix(name: str, matrix: Any) -> np.ndarray:
     array = np.asarray(matrix)
     if array.ndim != 2 or array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be a two-dimensional array of real numbers.")

@@ -18,7 +18,7 @@ import numpy as np
 from pmor_parallel.core.rows import Transposed
 from pmor_parallel.examples.sources import Entries, Points, Square
 
-_RESISTANCE, _LEAKAGE = 0.2, 1e-4
+_RESISTANCE, _LEAKAGE = 0.5, 1e-4
 _PORT_RESISTANCE, _PORT_INDUCTANCE = 1.0, 0.1
 
 

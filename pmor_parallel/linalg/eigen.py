@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.stack import PETSc, slepc
@@ -26,15 +27,48 @@ def dominant_subspace(
     if layout.n <= max(2 * count, 20):  # the Krylov space would be the whole space
         return Tall.from_whole(layout, np.eye(layout.n))
     SLEPc, shell = slepc(), _Shell(operator, layout)
-    size = (layout.local_size, layout.n)
-    matrix = PETSc.Mat().createPython((size, size), shell, comm=layout.comm.mpi)
-    matrix.setUp()
-    start = matrix.createVecRight()
-    start.array[:] = operator(Tall.random(layout, 1, seed)).local[:, 0]
     solver = SLEPc.EPS().create(layout.comm.mpi)
-    solver.setOperators(matrix)
+    solver.setOperators(matrix := shell.matrix())
     solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    _, basis = _solved(solver, shell, operator(Tall.random(layout, 1, seed)), count)
+    matrix.destroy()
+    return orthonormal(basis.split_complex(), tolerance=1e-6)
+
+
+def symmetric_subspace(
+    K: SquareMatrix, M: SquareMatrix, solve: Callable[[Tall], Tall], count: int, seed: int = 0
+) -> tuple[np.ndarray, Tall]:
+    """About `count` eigenvectors of K x = λ M x with λ near σ, and their λ − σ. Collective.
+
+    `solve` applies (K − σ M)⁻¹. This is the Lanczos process in the inner product of M.
+    """
+    SLEPc, layout = slepc(), K.layout
+    matrices, shell = [_Shell(X.multiply, layout).matrix() for X in (K, M)], _Shell(solve, layout)
+    solver = SLEPc.EPS().create(layout.comm.mpi)
+    solver.setOperators(*matrices)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    # The shift is inside `solve`, so SLEPc is told of none.
+    solver.setTarget(0.0)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    transform = solver.getST()
+    transform.setType(SLEPc.ST.Type.SINVERT)
+    transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+    transform.getKSP().setType("preonly")
+    transform.getKSP().getPC().setType("python")
+    transform.getKSP().getPC().setPythonContext(shell)
+    start = solve(M.multiply(Tall.random(layout, 1, seed)))
+    values, basis = _solved(solver, shell, start, count)
+    for matrix in matrices:
+        matrix.destroy()
+    return values.real, basis.real  # a real start keeps a complex PETSc's vectors real
+
+
+def _solved(solver: Any, shell: _Shell, first: Tall, count: int) -> tuple[np.ndarray, Tall]:
+    """The eigenvalues that converge, and their subspace. It destroys the solver."""
+    layout = first.layout
+    start = PETSc.Vec().createMPI((layout.local_size, layout.n), comm=layout.comm.mpi)
+    start.array[:] = first.local[:, 0]
     solver.setDimensions(count, min(layout.n, 2 * count + 15))
     solver.setTolerances(_TOLERANCE, _RESTARTS)
     solver.setInitialSpace(start)
@@ -44,26 +78,35 @@ def dominant_subspace(
         solver.solve()
     except PETSc.Error as error:
         raise shell.error or error from None
-    vectors = solver.getInvariantSubspace() if solver.getConverged() else []
-    basis = np.array([vector.array_r for vector in vectors]).reshape(len(vectors), size[0]).T
-    for resource in (*vectors, solver, start, matrix):
+    values = np.array([solver.getEigenvalue(index) for index in range(solver.getConverged())])
+    vectors = solver.getInvariantSubspace() if len(values) else []
+    basis = np.array([vector.array_r for vector in vectors])
+    for resource in (*vectors, solver, start):
         resource.destroy()
-    return orthonormal(Tall(layout, basis).split_complex(), tolerance=1e-6)
+    return values, Tall(layout, basis.reshape(len(vectors), layout.local_size).T)
 
 
 class _Shell:
-    """A Python function as a PETSc matrix."""
+    """A Python function as a PETSc matrix or preconditioner."""
 
     def __init__(self, operator: Callable[[Tall], Tall], layout: Layout) -> None:
         self._operator, self._layout = operator, layout
         #: What the function raised; PETSc passes on only a code.
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
+
+    def matrix(self) -> Any:
+        size = (self._layout.local_size, self._layout.n)
+        matrix = PETSc.Mat().createPython((size, size), self, comm=self._layout.comm.mpi)
+        matrix.setUp()
+        return matrix
 
     def mult(self, _: Any, given: Any, result: Any) -> None:
         X = Tall(self._layout, given.array_r[:, None].copy())
         try:
             product = self._operator(X.split_complex())
-        except Exception as error:
+        except BaseException as error:
             self.error = error
             raise
         result.array[:] = (product.join_complex() if X.is_complex else product).local[:, 0]
+
+    apply = mult

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError
+from pmor_parallel.linalg.companion import CompanionMatrix, CompanionSolver
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
@@ -77,13 +78,18 @@ class SparsePencil:
 
     def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E
-        self._solver = GroupedSolver([A, E], settings)
+        is_second_order = isinstance(A, CompanionMatrix)
+        self._solver = (
+            CompanionSolver(A, settings)
+            if isinstance(A, CompanionMatrix)
+            else GroupedSolver([A, E], settings)
+        )
         self._shifts: list[complex] = []
         self._is_factorized = False
         self.layout = A.layout
         self.avoided = np.zeros(0, complex)
         self.groups = self._solver.groups
-        self.symmetric = self._solver.symmetric
+        self.symmetric = self._solver.symmetric and not is_second_order
         self.columns_per_factorization = self._solver.columns_per_factorization
 
     def A(self, X: Tall, transposed: bool = False, dual: bool | None = None) -> Tall:

@@ -35,6 +35,10 @@ class Entry:
     def label(self) -> str:
         return label(self.path, self.variable)
 
+    @property
+    def short(self) -> str:
+        return self.variable or self.path.name
+
 
 def label(path: Path, variable: str) -> str:
     """FILE or FILE:VARIABLE, as a manifest spells it."""

@@ -14,7 +14,7 @@ from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.entries import Entry
 from pmor_parallel.formats.reading.files import first_bytes
 from pmor_parallel.formats.reading.folder import only_entry
-from pmor_parallel.formats.reading.names import ROLES, second_order_error
+from pmor_parallel.formats.reading.names import ROLES
 from pmor_parallel.formats.reading.text import line_blocks
 
 if sys.version_info >= (3, 11):
@@ -24,7 +24,11 @@ else:
 
 MAX_SIZE = 1 << 20
 
-_KEYS = ("name", "description", "dt", "matrices")
+_KEYS = ("name", "description", "dt", "matrices", "damping")
+# A second-order manifest's keys, in capitals, and the roles that they stand for.
+_SECOND_ORDER = {"M": "M", "K": "K", "D": "Damping", "DAMPING": "Damping", "B": "B", "C": "Cp"} | {
+    key.upper(): key for key in ("Cp", "Cv", "Feedthrough")
+}
 _EXAMPLE = 'A = "model.mat:A" or A = "A.mtx"'
 
 
@@ -33,6 +37,8 @@ class Manifest:
     name: str
     dt: float | None
     matrices: dict[str, Entry]
+    rayleigh: tuple[float, float] | None
+    modal_damping: float | None
 
 
 def read_manifest(path: Path) -> Manifest:
@@ -45,23 +51,62 @@ def read_manifest(path: Path) -> Manifest:
             f"{path}: parametric models are not supported. Sum the matrices at one parameter "
             "point, and give each of A, B, C and E as a single matrix."
         )
-    sources = {key.upper(): value for key, value in table.items()}
-    if "K" in sources:
-        raise second_order_error(path, ", ".join(table))
     _check_keys(path, list(document), _KEYS)
-    _check_keys(path, list(sources), tuple(ROLES))
-    if len(sources) < len(table):
-        raise InputError(f"{path}: [matrices] names a matrix twice, in both cases. Remove one.")
-    for role in "AB":
-        if role not in sources:
-            raise InputError(f"{path}: [matrices] has no {role}. A model needs at least A and B.")
+    keys = _keys_by_role(path, list(table))
     name, dt = document.get("name", path.stem), document.get("dt")
     if not isinstance(name, str):
         raise InputError(f'{path}: name must be text in quotes, as in name = "Rail".')
-    if dt is not None and (type(dt) not in (int, float) or abs(dt) > sys.float_info.max):
+    if dt is not None and not _is_number(dt):
         raise InputError(f"{path}: dt must be a finite number without quotes, as in dt = 0.01.")
-    matrices = {role: _entry(path, role, source) for role, source in sources.items()}
-    return Manifest(name or path.stem, None if dt is None else float(dt), matrices)
+    damping = _damping(path, document["damping"], keys) if "damping" in document else (None, None)
+    matrices = {role: _entry(path, key.capitalize(), table[key]) for role, key in keys.items()}
+    return Manifest(name or path.stem, None if dt is None else float(dt), matrices, *damping)
+
+
+def _keys_by_role(path: Path, keys: list[str]) -> dict[str, str]:
+    capitals = [key.upper() for key in keys]
+    is_second_order = "A" not in capitals and ("M" in capitals or "K" in capitals)
+    roles = _SECOND_ORDER if is_second_order else {role: role for role in ROLES}
+    _check_keys(path, capitals, tuple(roles))
+    result: dict[str, str] = {}
+    for key in keys:
+        if (first := result.setdefault(roles[key.upper()], key)) != key:
+            raise InputError(
+                f"{path}: [matrices] names a matrix twice, as {first} and {key}. Remove one."
+            )
+    for role in "MKB" if is_second_order else "AB":
+        if role not in result:
+            raise InputError(
+                f"{path}: [matrices] has no {role}. A model needs at least A and B or, if it is "
+                "second-order, M, K and B."
+            )
+    return result
+
+
+def _damping(
+    path: Path, table: Any, keys: dict[str, str]
+) -> tuple[tuple[float, float] | None, float | None]:
+    if "K" not in keys:
+        raise InputError(f"{path}: [damping] is for a second-order model, of M and K. Remove it.")
+    if "Damping" in keys:
+        raise InputError(f"{path}: gives both a damping matrix and [damping]. Remove one.")
+    match table:
+        case {"rayleigh": [alpha, beta]} if len(table) == 1 and _are_rates(alpha, beta):
+            return (float(alpha), float(beta)), None
+        case {"modal": ratio} if len(table) == 1 and _are_rates(ratio):
+            return None, float(ratio)
+    raise InputError(
+        f"{path}: [damping] takes one line, with numbers that are finite and not negative: either "
+        "rayleigh = [alpha, beta] for D = alpha M + beta K, or modal = 0.02 for 2% in every mode."
+    )
+
+
+def _are_rates(*values: Any) -> bool:
+    return all(_is_number(value) and value >= 0 for value in values)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -96,7 +141,8 @@ def _check_keys(path: Path, keys: list[str], known: tuple[str, ...]) -> None:
         if key not in known:
             raise InputError(
                 f"{path}: unknown key {key!r}. Above [matrices] go name, description and dt; "
-                f"below it {', '.join(ROLES)}."
+                f"below it {', '.join(ROLES)} or, for a second-order model, M, K, D, B, "
+                "C or Cp, Cv and feedthrough. Rayleigh and modal damping go below [damping]."
             )
 
 

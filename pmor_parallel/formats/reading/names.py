@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from pmor_parallel.formats.reading.entries import Entry, Notes
 ROLES = "ABCDE"
 MANIFEST_ADVICE = 'Name the matrices in a .toml manifest: [matrices], then A = "FILE:VARIABLE" etc.'
 
-_PLAIN = "*"
+PLAIN = "*"
 _TIME_STEP = ("dt", "ts")
 _ROLE_LETTER = re.compile(
     r"""(?<![^\W_]) [A-EMKa-emk] (?![^\W_])                      # a, plate_A, plate.A, A_301
@@ -48,7 +49,7 @@ class Selection:
 
 
 _Key = tuple[str, str]
-_Sets = dict[_Key, dict[str, list[Named]]]
+Sets = dict[_Key, dict[str, list[Named]]]
 
 
 def named_variables(entries: list[Entry]) -> list[Named]:
@@ -60,51 +61,37 @@ def named_variables(entries: list[Entry]) -> list[Named]:
     return result
 
 
-def has_model(items: list[Named]) -> bool:
-    return bool(_complete(_sets(items)))
+def has_model(items: list[Named], member: Path | None = None) -> bool:
+    return any(includes(roles, member) for roles in _complete(name_sets(items)).values())
 
 
 def select(where: Path, items: list[Named], notes: Notes, member: Path | None = None) -> Selection:
     """The one model among the items or, given `member`, the one that this file is part of."""
-    sets = _sets(items)
+    sets = name_sets(items)
     complete = _complete(sets)
-    candidates = {
-        key: roles
-        for key, roles in complete.items()
-        if member is None or any(item.entry.path == member for item in _flat(roles))
-    }
+    candidates = {key: roles for key, roles in complete.items() if includes(roles, member)}
     if not candidates:
         if member is not None:
-            sets = {
-                key: roles
-                for key, roles in sets.items()
-                if any(item.entry.path == member for item in _flat(roles))
-            }
+            sets = {key: roles for key, roles in sets.items() if includes(roles, member)}
             if complete:
                 raise InputError(
                     f"{where}: is not one of the matrices of the model beside it. "
                     f"Give the folder instead. {MANIFEST_ADVICE}"
                 )
         raise _no_model(where, items, sets)
-    key = ("", _PLAIN) if ("", _PLAIN) in candidates else next(iter(candidates))
+    key = ("", PLAIN) if ("", PLAIN) in candidates else next(iter(candidates))
     scope = [item for item in items if item.scope == key[0]]
-    time_steps = [item.entry for item in scope if item.name.lower() in _TIME_STEP]
+    time_steps = time_steps_among(scope)
     if len(candidates) > 1:
         # With A and Ad side by side, a time step could belong to either.
         shares_time_step = bool(time_steps) and sum(other[0] == key[0] for other in candidates) > 1
-        if key != ("", _PLAIN) or shares_time_step:
-            choices = "; ".join(_listing(_flat(roles)) for roles in candidates.values())
+        if key != ("", PLAIN) or shares_time_step:
+            choices = "; ".join(listing(members(roles)) for roles in candidates.values())
             raise InputError(f"{where}: holds more than one model: {choices}. {MANIFEST_ADVICE}")
-        others = _listing([roles["A"][0] for other, roles in candidates.items() if other != key])
+        others = listing([roles["A"][0] for other, roles in candidates.items() if other != key])
         notes.append(f"the model with plain names was read, not that of {others}")
     roles = candidates[key]
-    chosen = {role: _one(where, role, roles[role], notes) for role in ROLES if role in roles}
-    if renamed := [
-        f"{_short(item)} as {role}"
-        for role, item in chosen.items()
-        if item.scope or item.name != role
-    ]:
-        notes.append("read " + ", ".join(renamed))
+    chosen = choose(where, roles, ROLES, notes, MANIFEST_ADVICE)
     rivals = [
         (role, item.entry)
         for other, found in sets.items()
@@ -116,48 +103,62 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
     return Selection({role: item.entry for role, item in chosen.items()}, time_steps, rivals)
 
 
-def second_order_error(where: Path | str, names: str) -> InputError:
-    return InputError(
-        f"{where}: a second-order model ({names}), which is not supported. Save its first-order "
-        "form instead: E = [I 0; 0 M], A = [0 I; -K -D], B = [0; B], C = [C 0]."
-    )
+def choose(
+    where: Path, roles: dict[str, list[Named]], wanted: Iterable[str], notes: Notes, advice: str
+) -> dict[str, Named]:
+    """One item for each wanted role that the set has."""
+    chosen = {
+        role: _one(where, role, roles[role], notes, advice) for role in wanted if role in roles
+    }
+    if renamed := [
+        f"{item.entry.short} as {role}"
+        for role, item in chosen.items()
+        if item.scope or item.name != role
+    ]:
+        notes.append("read " + ", ".join(renamed))
+    return chosen
 
 
-def _sets(items: list[Named]) -> _Sets:
-    sets: _Sets = defaultdict(lambda: defaultdict(list))
+def includes(roles: dict[str, list[Named]], member: Path | None) -> bool:
+    return member is None or any(item.entry.path == member for item in members(roles))
+
+
+def time_steps_among(items: list[Named]) -> list[Entry]:
+    return [item.entry for item in items if item.name.lower() in _TIME_STEP]
+
+
+def name_sets(items: list[Named], role_name: re.Pattern[str] = _ROLE_LETTER) -> Sets:
+    sets: Sets = defaultdict(lambda: defaultdict(list))
     for item in items:
-        for match in _ROLE_LETTER.finditer(item.name):
+        for match in role_name.finditer(item.name):
             pattern = f"{item.name[: match.start()]}*{item.name[match.end() :]}".lower()
-            sets[item.scope, pattern][match[0].upper()].append(item)
+            sets[item.scope, pattern][match[0].replace("_", "").capitalize()].append(item)
     return {key: dict(roles) for key, roles in sets.items()}
 
 
-def _complete(sets: _Sets) -> _Sets:
+def _complete(sets: Sets) -> Sets:
     """The sets that have A and B. Plain names without an A of their own fill in, as D beside Ac."""
     result = {}
     for (scope, pattern), roles in sets.items():
-        plain = sets.get((scope, _PLAIN), {})
+        plain = sets.get((scope, PLAIN), {})
         filled = roles if "A" in plain else plain | roles
         if "A" in roles and "B" in filled:
             result[scope, pattern] = filled
     return result
 
 
-def _one(where: Path, role: str, items: list[Named], notes: Notes) -> Named:
+def _one(where: Path, role: str, items: list[Named], notes: Notes, advice: str) -> Named:
     capitals = [item for item in items if item.name == role]
     if len(items) == 1:
         return items[0]
     if len(capitals) == 1:
-        unused = _listing([item for item in items if item is not capitals[0]])
-        notes.append(f"{_short(capitals[0])} was read as {role}, not {unused}")
+        unused = listing([item for item in items if item is not capitals[0]])
+        notes.append(f"{capitals[0].entry.short} was read as {role}, not {unused}")
         return capitals[0]
-    raise InputError(f"{where}: {role} could be any of {_listing(items)}. {MANIFEST_ADVICE}")
+    raise InputError(f"{where}: {role} could be any of {listing(items)}. {advice}")
 
 
-def _no_model(where: Path, items: list[Named], sets: _Sets) -> InputError:
-    for roles in sets.values():
-        if "M" in roles and "K" in roles:
-            return second_order_error(where, _listing(roles["M"] + roles["K"]))
+def _no_model(where: Path, items: list[Named], sets: Sets) -> InputError:
     for item in items:
         if item.entry.opaque:
             return InputError(
@@ -167,18 +168,16 @@ def _no_model(where: Path, items: list[Named], sets: _Sets) -> InputError:
             )
     missing = "input matrix B" if any("A" in roles for roles in sets.values()) else "state matrix A"
     return InputError(
-        f"{where}: found no {missing}; a model needs at least A and B. "
-        f"There is: {_listing(items) or 'nothing'}. {MANIFEST_ADVICE}"
+        f"{where}: found no {missing}; a model needs at least A and B, or M, K and B. "
+        f"There is: {listing(items) or 'nothing'}. {MANIFEST_ADVICE}"
     )
 
 
-def _flat(roles: dict[str, list[Named]]) -> list[Named]:
+def members(roles: dict[str, list[Named]]) -> list[Named]:
     return [item for role in sorted(roles) for item in roles[role]]
 
 
-def _short(item: Named) -> str:
-    return item.entry.variable or item.entry.path.name
-
-
-def _listing(items: list[Named], limit: int = 20) -> str:
-    return ", ".join(map(_short, items[:limit])) + (", ..." if len(items) > limit else "")
+def listing(items: list[Named], limit: int = 20) -> str:
+    return ", ".join(item.entry.short for item in items[:limit]) + (
+        ", ..." if len(items) > limit else ""
+    )

@@ -1,0 +1,78 @@
+"""A structure projected on displacement shapes. Every call is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.core.normal_modes import with_modal_damping
+from pmor_parallel.core.second_order import SecondOrderModel
+from pmor_parallel.linalg.columns import GrowingColumns
+from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.projection import DEFLATION
+from pmor_parallel.systems.second_order import Structure
+
+
+def stiffness_units(structure: Structure) -> np.ndarray:
+    """This rank's factors that take K's diagonal to 1, so that no unit or penalty matters."""
+    stiffness, comm = abs(structure.matrices.K.diagonal()), structure.comm
+    logs = np.log(stiffness[stiffness > 0])
+    usual = np.exp(comm.sum(logs.sum()) / max(comm.sum(len(logs)), 1))
+    return 1 / np.sqrt(np.where(stiffness > 0, stiffness, usual))
+
+
+def project(structure: Structure, V: Tall, W: Tall) -> SecondOrderModel:
+    products = [W.dot(term.multiply(V)) for term in structure.matrices.terms]
+    return _assembled(structure, products, V, W)
+
+
+class Subspace:
+    """A basis that grows, and the structure's congruence with it."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._units = structure, stiffness_units(structure)
+        self._orthonormal = GrowingColumns(structure.layout, 64)
+        self._products = np.zeros((len(structure.matrices.terms), 0, 0))
+
+    @property
+    def size(self) -> int:
+        return self._orthonormal.width
+
+    @property
+    def V(self) -> Tall:
+        return self._orthonormal.tall.scaled_rows(self._units)
+
+    def extend(self, block: Tall, tolerance: float = DEFLATION) -> None:
+        """By the real span of a block."""
+        scaled = block.split_complex().scaled_rows(1 / self._units)
+        self._orthonormal.append(orthonormal(scaled, self._orthonormal.tall, tolerance))
+
+    def fill(self) -> None:
+        """Make an empty basis that of the whole space."""
+        layout = self._structure.layout
+        self._orthonormal.append(Tall.from_whole(layout, np.eye(layout.n)))
+
+    def coordinates(self, block: Tall) -> np.ndarray:
+        """Of the real span of a block that lies in the subspace."""
+        return self._orthonormal.tall.dot(block.split_complex().scaled_rows(1 / self._units))
+
+    def model(self) -> SecondOrderModel:
+        V, known = self.V, self._products.shape[1]
+        new = V.columns(slice(known, None))
+        self._products = np.pad(self._products, ((0, 0), (0, new.width), (0, new.width)))
+        for product, term in zip(self._products, self._structure.matrices.terms, strict=True):
+            columns = V.dot(term.multiply(new))
+            rows = columns if term.is_symmetric else V.dot(term.multiply(new, True))
+            product[known:], product[:, known:] = rows.T, columns
+        return _assembled(self._structure, list(self._products), V, V)
+
+
+def _assembled(structure: Structure, products: list, V: Tall, W: Tall) -> SecondOrderModel:
+    M, K, *D = (
+        (product + product.T) / 2 if W is V and term.is_symmetric else product
+        for product, term in zip(products, structure.matrices.terms, strict=True)
+    )
+    alpha, beta = structure.matrices.rayleigh
+    ports = W.dot(structure.B), structure.Cpt.dot(V), structure.Cvt.dot(V)
+    model = SecondOrderModel(M, alpha * M + beta * K + sum(D), K, *ports, structure.feedthrough)
+    return structure.comm.on_root(with_modal_damping, model, structure.modal_damping)
