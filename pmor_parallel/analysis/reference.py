@@ -1,4 +1,4 @@
-"""A stand-in for a large system on a band of frequencies, to measure gains and errors against.
+"""The yardstick of a first-order system.
 
 It is the system projected on its own solutions, from both sides, at frequencies chosen where
 another projection disagrees with it. Each new solution first shows how wrong it was there.
@@ -14,6 +14,7 @@ import numpy as np
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.analysis.response import UNDAMPED, Peaks, Response, peaks, sampling
 from pmor_parallel.analysis.small_bases import SmallBases
+from pmor_parallel.analysis.yardstick import DECADES_BETWEEN_FIRST_SAMPLES, LARGEST, Yardstick
 from pmor_parallel.core.errors import InputError, SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.pencil import Pencil, solve_one_side
@@ -25,9 +26,6 @@ from pmor_parallel.systems.span import Span
 
 #: Up to this size the system itself is the reference, as dense arrays on rank 0.
 EXACT_UP_TO = 500
-# Its largest order: where a tolerance depends on it, and where it only estimates an error.
-_LARGEST, _LARGEST_FOR_AN_ESTIMATE = 1200, 400
-_DECADES_BETWEEN_FIRST_SAMPLES = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,82 +38,31 @@ class Sample:
     left: np.ndarray
 
 
-class Reference:
+class Reference(Yardstick):
     """Every call is collective. The small computations run on rank 0."""
 
     def __init__(
         self, system: StateSpace, pencil: Pencil, span: Span, band: tuple[float, float]
     ) -> None:
-        self._system, self._pencil, self._on_root = system, pencil, system.comm.on_root
-        low, high = band
-        low = low or span.origin
-        self.band = (low, high if high < np.inf else 1e3 * max(span.fastest, low))
-        self._floor = span.slowest / 30
+        super().__init__(system.comm, span, band, system.layout.n <= EXACT_UP_TO)
+        self._system, self._pencil = system, pencil
         self._projection = GrowingProjection(system, two_sided=False)
-        self._response: Response | None = None
         self._bases, self._used = SmallBases(two_sided=not pencil.symmetric), 0
         self._misses = [np.inf]
-        #: The system projected on all the solutions, from both sides.
-        self.space: ReducedModel
         self.samples: list[Sample] = []
-        self.is_exact = system.layout.n <= EXACT_UP_TO
-        #: How far the reference may be from the system, once `settle` has been called.
-        self.uncertainty = 0.0 if self.is_exact else np.inf
-        first = max(low, min(span.slowest, self.band[1] / 10))
-        last = min(self.band[1], max(span.fastest, 10 * first))
-        self._shift = float(np.sqrt(first * last))
         if self.is_exact:
             self._projection.extend(Tall.from_whole(system.layout, np.eye(system.layout.n)))
             self.space = self._projection.model()
         else:
-            count = 2 + int(np.log10(last / first) / _DECADES_BETWEEN_FIRST_SAMPLES)
-            self.sample([low, *np.geomspace(first, last, count)[1:]])
+            first, last = self._active
+            count = 2 + int(np.log10(last / first) / DECADES_BETWEEN_FIRST_SAMPLES)
+            self.sample([self.band[0], *np.geomspace(first, last, count)[1:]])
 
     @property
     def basis(self) -> Tall:
         return self._projection.V
 
-    @property
-    def is_full(self) -> bool:
-        return self.space.order >= _LARGEST
-
-    def peak(self) -> Peaks:
-        """Of the gain."""
-        nothing = np.zeros((0, 0))
-        B, C = self.space.B[:0], self.space.C[:, :0]
-        return self.errors(ReducedModel(nothing, B, C))
-
-    def errors(self, rom: ReducedModel, zoom: bool = True) -> Peaks:
-        """The peaks of the difference between a model and the reference."""
-        return self._on_root(self._errors, rom, zoom)
-
-    def error_estimate(self, rom: ReducedModel, tolerance: float | None = None) -> float:
-        """The largest error of a model, with the reference refined to a tenth of it."""
-        largest = _LARGEST if tolerance else min(_LARGEST_FOR_AN_ESTIMATE + 2 * rom.order, _LARGEST)
-        while True:
-            error = float(self.errors(rom).gains[0])
-            before = self.space.order
-            self.settle(0.1 * max(error, tolerance or 0.0), largest)
-            if self.space.order == before:
-                rounding = 1e-11 * float(self.peak().gains[0])
-                return error * (1 + 1e-3) + self.uncertainty + rounding
-
-    def skips_resonances(self, rom: ReducedModel) -> bool:
-        """Whether the band holds an undamped pole of either model, which `errors` steps over."""
-        poles = self._on_root(lambda: np.append(self._own_response().poles, rom.poles()))
-        inside = poles[(self.band[0] < poles.imag) & (poles.imag <= self.band[1])]
-        return bool((abs(inside.real) < UNDAMPED * abs(inside)).any())
-
-    def refuse_undamped(self) -> None:
-        """For a tolerance over all frequencies, which an undamped resonance puts out of reach."""
-        poles = self._on_root(lambda: self._own_response().poles)
-        if ((abs(poles.real) < UNDAMPED * abs(poles)) & (abs(poles) > 1e-6 * self._shift)).any():
-            raise InputError(
-                "The model is undamped, so its gain has no peak: give --band or --order."
-            )
-
-    def settle(self, accuracy: float, largest: int = _LARGEST) -> None:
-        """Sample until the reference is this accurate, or as large as it may get."""
+    def settle(self, accuracy: float, largest: int = LARGEST) -> None:
         accuracy = max(accuracy, 1e-11 * self._size())
         while self.uncertainty > accuracy:
             doubts = self._on_root(lambda: self._errors(self._models()[1], zoom=False))
@@ -173,17 +120,6 @@ class Reference:
     def _size(self) -> float:
         values = [sample.value for sample in self.samples]
         return float(gains(np.array(values)).max()) if values else 0.0
-
-    def _own_response(self) -> Response:
-        if self._response is None:
-            self._response = Response(self._models()[0], self._shift)
-        return self._response
-
-    def _errors(self, rom: ReducedModel, zoom: bool) -> Peaks:
-        own, other = self._own_response(), Response(rom, self._shift)
-        omega = sampling(self.band, self._floor, [own, other])
-        is_damped = all((abs(r.poles.real) >= UNDAMPED * r.poles.imag).all() for r in (own, other))
-        return peaks(lambda omega: own(omega) - other(omega), omega, zoom and is_damped)
 
     def _models(self) -> tuple[ReducedModel, ReducedModel]:
         """The reference proper, and a rival that agrees with it at the samples.

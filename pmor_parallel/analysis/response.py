@@ -10,6 +10,7 @@ import scipy.linalg
 
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled
 
 _BLOCK = 48
 _POINTS_PER_DECADE = 20
@@ -24,6 +25,12 @@ class Response:
     def __init__(self, model: ReducedModel, shift: float) -> None:
         self._D, self._shift = model.D, shift
         self._known: dict[float, np.ndarray] = {}
+        self._modal = None
+        if isinstance(model, SecondOrderModel):
+            if _is_decoupled(model):
+                self._modal, self.poles = model, _poles_of_oscillators(model)
+                return
+            model = evenly_scaled(model)
         pencil = shift * model.E - model.A
         if model.order and np.linalg.slogdet(pencil)[0] == 0:
             solved = np.linalg.pinv(pencil) @ np.hstack([model.E, model.B])
@@ -42,6 +49,11 @@ class Response:
         return np.array([self._known[frequency] for frequency in omega])
 
     def _evaluate(self, omega: np.ndarray) -> np.ndarray:
+        if model := self._modal:
+            s = 1j * omega[:, None, None]
+            with np.errstate(all="ignore"):
+                factors = 1 / (s * s + s * model.Damping.diagonal() + model.K.diagonal())
+                return _finite(((model.Cp + s * model.Cv) * factors) @ model.B2 + self._D)
         T, (order, inputs) = self._T, self._B.shape
         delta = np.repeat(1j * omega - self._shift, inputs)
         X = np.tile(self._B, len(omega)).astype(complex)
@@ -53,7 +65,23 @@ class Response:
                     X[row] /= 1 + delta * T[row, row]
                 X[:start] -= (T[:start, start:stop] @ X[start:stop]) * delta
             values = (self._C @ X).reshape(-1, len(omega), inputs).transpose(1, 0, 2) + self._D
-        return np.nan_to_num(values, nan=1e150, posinf=1e150, neginf=1e150)
+        return _finite(values)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, nan=1e150, posinf=1e150, neginf=1e150)
+
+
+def _is_decoupled(model: SecondOrderModel) -> bool:
+    return np.array_equal(model.M, np.eye(len(model.M))) and not any(
+        (matrix - np.diag(matrix.diagonal())).any() for matrix in (model.Damping, model.K)
+    )
+
+
+def _poles_of_oscillators(model: SecondOrderModel) -> np.ndarray:
+    half, stiffness = model.Damping.diagonal() / 2, model.K.diagonal()
+    larger = -half - np.sqrt(half**2 - stiffness + 0j)
+    return np.append(larger, stiffness / np.where(larger != 0, larger, 1.0))
 
 
 class Peaks(NamedTuple):
@@ -72,6 +100,7 @@ def sampling(band: tuple[float, float], floor: float, responses: Sequence[Respon
     poles = poles[poles.imag > 2 * abs(poles.real)]
     is_undamped = abs(poles.real) < UNDAMPED * abs(poles)
     near = [poles.imag + side * abs(poles.real) for side in (-1, 0, 1)]
+    near += [poles.imag[is_undamped] * (1 + side * 1.001e-2) for side in (-1, 1)]
     omega = np.unique(np.concatenate([[low], grid, *near]))
     for pole in poles[is_undamped]:
         omega = omega[abs(omega - pole.imag) > 1e-2 * pole.imag]

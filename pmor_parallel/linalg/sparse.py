@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +33,15 @@ class SparseMatrix:
     def identity(cls, layout: Layout) -> SparseMatrix:
         rows = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
         return cls(layout, rows)
+
+    @classmethod
+    def decoupled(cls, matrix: Any, states: Sequence[int], diagonal: np.ndarray) -> SparseMatrix:
+        """A square matrix without the rows and columns of some states, plus a diagonal."""
+        layout, rows = matrix.layout, matrix.local_rows()
+        owners = np.repeat(np.asarray(layout.rows), np.diff(rows.indptr))
+        rows.data[np.isin(rows.indices, states) | np.isin(owners, states)] = 0.0
+        own = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+        return cls(layout, rows + scipy.sparse.csr_matrix(own.multiply(diagonal[:, None])))
 
     def local_rows(self) -> scipy.sparse.csr_matrix:
         return local_rows_of(self.petsc)

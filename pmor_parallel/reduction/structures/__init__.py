@@ -1,0 +1,1 @@
+"""Methods for second-order systems that keep M, the damping and K."""
