@@ -22,6 +22,7 @@ from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.discrete import Bilinear, with_same_gramians
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import refuse_empty_mass_rows
 from pmor_parallel.systems.modes import Modes
 from pmor_parallel.systems.scaling import equilibration
 
@@ -101,6 +102,8 @@ def _equilibrated(
     given: StateSpace, dual: bool, keep_discrete: bool = False
 ) -> Iterator[tuple[StateSpace, np.ndarray]]:
     """The system to solve with, and the factors that take its states, or its dual's, back."""
+    if not given.constraints:
+        refuse_empty_mass_rows(given.E)
     with ExitStack() as resources:
         if given.dt and not keep_discrete:
             given = resources.enter_context(destroying(with_same_gramians(given)))

@@ -9,9 +9,11 @@ from pmor_parallel.analysis.peak import Peak, gains
 from pmor_parallel.analysis.reference import EXACT_UP_TO, Reference
 from pmor_parallel.analysis.setting import setting_for
 from pmor_parallel.analysis.small_norms import hinf_of_small
-from pmor_parallel.core.errors import ConvergenceError
+from pmor_parallel.core.errors import ConvergenceError, InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.descriptor import finite_part
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import SINGULAR_CONDITION
 from pmor_parallel.systems.projection import whole_model
@@ -19,7 +21,42 @@ from pmor_parallel.systems.projection import whole_model
 _SEARCH_ROUNDS = 12
 
 
-def h2_norm(system: StateSpace, options: Options) -> float:
+def h2_norm(given: StateSpace, options: Options) -> float:
+    """Infinite in continuous time, unless G vanishes at infinity."""
+    with finite_part(
+        given, SolveSettings.of(options), stays_sparse=options.solver == "adi"
+    ) as part:
+        if part.system is None:
+            raise InputError(f"The H2 norm is not known: E is singular, and {part.obstacle}.")
+        if part.polynomial.order:
+            _refuse_noncausal(given)
+            return np.inf
+        if part.structure.finite_states:
+            return _proper_h2_norm(part.system, options)
+        D = part.system.D
+        return np.inf if D.any() and not given.dt else float(np.linalg.norm(D))
+
+
+def hinf_norm(given: StateSpace, options: Options) -> Peak:
+    """Exact for a small proper system; otherwise the highest peak that a search finds."""
+    with finite_part(given, SolveSettings.of(options)) as part:
+        if part.polynomial.order:
+            _refuse_noncausal(given)
+            if not options.band or options.band[1] == np.inf:
+                return Peak(np.inf, np.inf)
+        elif part.system and not part.structure.finite_states:
+            return Peak(float(gains(part.system.D)), options.band[0] if options.band else 0.0)
+        elif part.system:
+            return _peak(part.system, options)
+    return _peak(given, options)
+
+
+def _refuse_noncausal(improper: StateSpace) -> None:
+    if improper.dt:
+        raise InputError("The model's output depends on future inputs, so it has no such norm.")
+
+
+def _proper_h2_norm(system: StateSpace, options: Options) -> float:
     """From the Gramian of the side that has fewer columns."""
     dual = system.Ct.width < system.B.width
     Z, _ = gramian_factor(system, dual, options)
@@ -29,8 +66,7 @@ def h2_norm(system: StateSpace, options: Options) -> float:
     return float(np.hypot(np.linalg.norm(seen), np.linalg.norm(system.D)))
 
 
-def hinf_norm(given: StateSpace, options: Options) -> Peak:
-    """Exact for a small system with regular E; otherwise the highest peak that a search finds."""
+def _peak(given: StateSpace, options: Options) -> Peak:
     with setting_for(given, options, RunLog()) as setting:
         system, span, band = setting.system, setting.span, setting.band
         if span.origin and not (band and band[0]):

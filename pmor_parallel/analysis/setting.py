@@ -6,18 +6,19 @@ import cmath
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pmor_parallel.analysis.reference import Reference
-from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel, standard_form
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
-from pmor_parallel.systems.discrete import Bilinear, continuous_twin
+from pmor_parallel.systems.descriptor import NeedsBandError
+from pmor_parallel.systems.discrete import Bilinear, scaled_and_continuous
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.scaling import Scaling, equilibration
 from pmor_parallel.systems.span import Span, has_algebraic_rows, span_of
@@ -64,7 +65,7 @@ class Setting:
         if high == np.inf and self.span.has_algebraic_rows:
             cause = "E is singular, so the gain may grow without end at high frequencies."
             if needs_band:
-                raise InputError(f"{cause} Say which ones matter with --band LOW HIGH.")
+                raise NeedsBandError(f"{cause} Say which ones matter with --band LOW HIGH.")
             high = _DEFAULT_WIDTH * max(low, self.span.slowest)
             self.log.warn(f"{cause} Only those up to {high:.3g} rad/s count; --band sets others.")
         reference = Reference(self.system, self.pencil, self.span, (low, high))
@@ -79,17 +80,10 @@ def setting_for(
 ) -> Iterator[Setting]:
     """`congruent` scales equations and states alike, which keeps passivity. Collective."""
     with ExitStack() as resources:
-
-        def scaled(system: StateSpace) -> StateSpace:
-            return resources.enter_context(
-                destroying(_scaling(system, congruent).applied_to(system))
-            )
-
         with log.phase("analysis"):
-            system, bilinear, settings = scaled(given), None, SolveSettings.of(options)
-            if given.dt:
-                twin, bilinear = continuous_twin(system, settings)
-                system = scaled(resources.enter_context(destroying(twin)))
+            settings, scaling = SolveSettings.of(options), partial(_scaling, congruent=congruent)
+            prepared = scaled_and_continuous(given, settings, scaling)
+            system, bilinear = resources.enter_context(prepared)
             pencil = resources.enter_context(destroying(SparsePencil(system.A, system.E, settings)))
             span = span_of(system, pencil)
         yield Setting(system, pencil, span, options, log, bilinear)

@@ -1,4 +1,4 @@
-"""The Gramians of any model with regular E, by the sign function. Every call is collective."""
+"""The Gramians of any model that fits in memory, by the sign function. Every call is collective."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 
 from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.progress import Monitor
-from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.factors import FinalFactors, Gramians
 from pmor_parallel.equations.sign import AxisPoleError, SignIteration
 from pmor_parallel.equations.sign.iterate import Iterate
 from pmor_parallel.linalg import memory, scalapack
@@ -14,7 +14,14 @@ from pmor_parallel.linalg.cyclic import CyclicMatrix, Grid
 from pmor_parallel.linalg.dense import own_rows_of
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.finite_subspace import (
+    Restriction,
+    restricted,
+    why_restriction_does_not_fit,
+)
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.modes import Modes
+from pmor_parallel.systems.scaling import equilibration
 from pmor_parallel.systems.splitting import Splitting, split
 
 #: Without ScaLAPACK the iteration runs on one rank, and so only up to this size.
@@ -25,7 +32,9 @@ _GIB = 2**30
 
 
 def why_sign_does_not_fit(system: StateSpace) -> str | None:
-    n, ranks = system.layout.n, system.comm.size
+    if system.constraints and (reason := why_restriction_does_not_fit(system, system.constraints)):
+        return f"{reason} Use --solver adi."
+    n, ranks = system.finite_states, system.comm.size
     if ranks > 1 and not scalapack.is_available():
         if n > LARGEST_WITHOUT_SCALAPACK:
             return (
@@ -47,6 +56,10 @@ def why_sign_does_not_fit(system: StateSpace) -> str | None:
 def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -> Gramians:
     if reason := why_sign_does_not_fit(system):
         raise InputError(reason)
+    if system.constraints:
+        return _on_finite_subspace(
+            system, restricted(system, system.constraints), monitor, max_steps
+        )
     with destroying(Grid(system.layout)) as grid:
         route = _Route(system, grid, monitor, max_steps)
         try:
@@ -54,6 +67,25 @@ def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -
         except AxisPoleError:
             pass  # leaving the handler frees the iterate that the traceback holds
         return route.gramians(route.splitting_beside_axis(), axis_is_clear=True)
+
+
+def _on_finite_subspace(
+    system: StateSpace, part: Restriction, monitor: Monitor, max_steps: int | None
+) -> Gramians:
+    """The Gramians of the dense model of the finite poles, as consistent states of the system."""
+    scaling = equilibration(part.system)
+    with destroying(part.system), destroying(scaling.applied_to(part.system)) as dense:
+        small = sign_gramians(dense, monitor, max_steps)
+
+    def lifted(right: Tall, left: Tall) -> tuple[Tall, Tall]:
+        right, left = right.scaled_rows(scaling.right), left.scaled_rows(scaling.left)
+        return part.V @ right.whole(), part.W @ left.whole()
+
+    kept = small.splitting.axis, small.splitting.unstable
+    splitting = Splitting(*(Modes.of(system, *lifted(m.V, m.W), m.block) for m in kept))
+    sign = small.factors
+    factors = FinalFactors(sign.record, *lifted(sign.right, sign.left), sign.residual)
+    return Gramians(factors, splitting, splitting.both.removed_from(system), small.dc_gain)
 
 
 class _Route:

@@ -40,6 +40,21 @@ class GramianFactors(Protocol):
         """Bring the residual under the goal; `record` says whether that worked."""
 
 
+@dataclass
+class FinalFactors:
+    """`GramianFactors` that cannot be refined."""
+
+    record: Convergence
+    right: Tall
+    left: Tall
+    residual: float
+    generation: int = 0
+    trusted_residual: float = 1.0
+
+    def refine(self, goal: float) -> None:
+        """There is nothing left to do."""
+
+
 @dataclass(frozen=True)
 class Gramians:
     """A system's Gramians, in the making. They are right on the subspace of its stable poles."""

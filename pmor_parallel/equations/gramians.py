@@ -30,7 +30,8 @@ def with_gramians(
 
     `use` refines them as far as it needs, and may be called more than once.
     """
-    refuse_empty_mass_rows(system.E)
+    if not system.constraints:
+        refuse_empty_mass_rows(system.E)
     solver, reason = _first_choice(system, options)
     reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
     if solver == "adi":
@@ -45,7 +46,7 @@ def with_gramians(
             return value
 
         trial = replace(
-            options, max_iterations=_TRIAL_STEPS if system.layout.n <= _MODERATE else None
+            options, max_iterations=_TRIAL_STEPS if system.finite_states <= _MODERATE else None
         )
         earlier = list(log.warnings)
         try:

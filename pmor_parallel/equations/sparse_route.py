@@ -54,10 +54,10 @@ def with_adi_gramians(
                 with log.phase("unstable poles"):
                     route.look_into(error)
             except NumericalError:
-                mass_is_definite(system.E, settings)  # names a singular E, if that is the cause
+                route.mass_is_definite()  # names a singular E, if that is the cause
                 raise
         if not gramians.factors.record.converged:
-            mass_is_definite(system.E, settings)
+            route.mass_is_definite()
         log.details["linear_solver"] = pencil.record()
     return value
 
@@ -94,9 +94,13 @@ class _Route:
         if search.found.count == before:
             raise error
 
+    def mass_is_definite(self) -> bool:
+        """Refuses a singular E, unless the system's constraints take care of it."""
+        return not self._system.constraints and mass_is_definite(self._system.E, self._settings)
+
     def _first_search(self, unless_definite: Callable[[], None]) -> None:
         system, self._has_searched = self._system, True
-        if system.is_symmetric and mass_is_definite(system.E, self._settings):
+        if system.is_symmetric and self.mass_is_definite():
             self._search.along_real_axis()
         else:
             unless_definite()
@@ -118,7 +122,13 @@ class _Route:
                 has_steady_state = False
         origin = self._search.beside_zero if found.axis.count else 0.0
         adi = AdiIteration(
-            pencil, driven.B, driven.Ct, self._log.monitor, self._options.max_iterations, origin
+            pencil,
+            driven.B,
+            driven.Ct,
+            self._log.monitor,
+            self._options.max_iterations,
+            origin,
+            system.constraints,
         )
         adi.expects_resonance = self._search.saw_resonance
         return Gramians.of(system, adi, found, adi.steady_state if has_steady_state else None), adi

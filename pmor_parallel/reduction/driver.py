@@ -13,6 +13,7 @@ from pmor_parallel.linalg import memory
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
 from pmor_parallel.linalg.versions import versions
 from pmor_parallel.reduction.balancing.bt import balanced_truncation
+from pmor_parallel.reduction.descriptor import with_finite_part
 from pmor_parallel.reduction.interpolation.irka import irka
 from pmor_parallel.reduction.interpolation.krylov import krylov, pade
 from pmor_parallel.reduction.modal.truncation import modal_truncation
@@ -36,7 +37,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     started = time.perf_counter() - sum(log.phase_seconds.values())
     log.warnings[:0] = origin.notes
     with petsc_options(parse_petsc_options(options.petsc_options)):
-        outcome = _METHODS[options.method](matrices, options, log)
+        outcome = with_finite_part(_METHODS[options.method], matrices, options, log)
     failure = _failure(outcome, options)
     if failure:
         log.warn(failure)

@@ -6,6 +6,8 @@ into a Lyapunov equation.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +19,8 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.norms import spectral_radius
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.mass import MassSolver
+from pmor_parallel.systems.mass import MassSolver, regular_mass
+from pmor_parallel.systems.scaling import Scaling
 
 DISCRETE_HINT = (
     "The model looks discrete-time: it is unstable as a continuous one, but its poles lie in the "
@@ -86,10 +89,28 @@ def continuous_twin(system: StateSpace, settings: SolveSettings) -> tuple[StateS
     raise InputError("The model has poles at both z = 1 and z = −1, and only one can be kept.")
 
 
+@contextmanager
+def scaled_and_continuous(
+    given: StateSpace, settings: SolveSettings, scaling: Callable[[StateSpace], Scaling]
+) -> Iterator[tuple[StateSpace, Bilinear | None]]:
+    """The scaled system; or, in discrete time, its scaled twin and the map back. Collective."""
+    with destroying(scaling(given).applied_to(given)) as system:
+        if not given.dt:
+            yield system, None
+            return
+        regular_mass(system.E, settings).destroy()  # refuses a singular E, which the twin hides
+        twin, bilinear = continuous_twin(system, settings)
+        with destroying(twin), destroying(scaling(twin).applied_to(twin)) as scaled:
+            yield scaled, bilinear
+
+
 def looks_discrete(system: StateSpace, settings: SolveSettings) -> bool:
     """Whether a model of unstated kind has its poles just inside the unit circle. Collective."""
     if system.dt is not None:
         return False
-    with destroying(MassSolver(system.E, settings)) as mass:
+    with ExitStack() as resources:
+        mass = system.constraints or resources.enter_context(
+            destroying(regular_mass(system.E, settings))
+        )
         radius = spectral_radius(lambda X: mass.solve(system.A.multiply(X)), system.layout)
     return 0.3 < radius < 1.03

@@ -15,6 +15,7 @@ from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
 from pmor_parallel.systems.given import GivenMatrices
 
 
@@ -38,6 +39,8 @@ class StateSpace:
     D: np.ndarray
     #: The time step; 0 for continuous time, and None where that is only assumed.
     dt: float | None
+    #: For a singular E whose infinite poles B and C do not reach: how to stay clear of them.
+    constraints: Constraints | None = None
 
     @property
     def layout(self) -> Layout:
@@ -52,8 +55,15 @@ class StateSpace:
         """Collective."""
         return self.A.is_symmetric and self.E.is_symmetric
 
+    @property
+    def finite_states(self) -> int:
+        """The most poles that it can have."""
+        return self.constraints.blocks.finite_states if self.constraints else self.layout.n
+
     def rate_scale(self) -> float:
         """About the size of the fastest pole, once the system is equilibrated. Collective."""
+        if self.constraints:
+            return self.constraints.rate
         return self.comm.max(self.A.row_sizes().max(initial=0.0)) or 1.0
 
     def project(self, V: Tall, W: Tall) -> ReducedModel:

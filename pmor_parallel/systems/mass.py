@@ -17,11 +17,20 @@ from pmor_parallel.linalg.tall import Tall
 SINGULAR_CONDITION = 1e15
 
 
+class SingularMassError(InputError):
+    """A computation that needs a regular E met a singular one."""
+
+
 class MassSolver:
     """An equilibrated E, factorized in the way that suits it. Raises `SingularMatrixError`."""
 
-    def __init__(self, E: SquareMatrix, settings: SolveSettings) -> None:
-        self._E = E
+    def __init__(
+        self,
+        E: SquareMatrix,
+        settings: SolveSettings,
+        largest_condition: float = SINGULAR_CONDITION,
+    ) -> None:
+        self._E, self._largest_condition = E, largest_condition
         self._sparse: GroupedSolver | None = None
         self._grid: Grid | None = None
         try:
@@ -63,7 +72,7 @@ class MassSolver:
             self._sparse = GroupedSolver([E], settings)
             self._sparse.factorize([(1.0,)])
         sizes = [spectral_norm(operator, E.layout, 2) for operator in (E.multiply, self.solve)]
-        if np.prod(sizes) > SINGULAR_CONDITION:
+        if np.prod(sizes) > self._largest_condition:
             raise SingularMatrixError("its columns are dependent to working precision")
 
 
@@ -87,10 +96,10 @@ def mass_is_definite(E: SquareMatrix, settings: SolveSettings) -> bool:
         return mass.is_positive_definite()
 
 
-def singular_mass(evidence: str) -> InputError:
-    return InputError(
+def singular_mass(evidence: str) -> SingularMassError:
+    return SingularMassError(
         f"E is singular ({evidence}), so the model has algebraic equations. "
-        "This method needs a regular E: eliminate them first."
+        "This computation needs a regular E: eliminate them first."
     )
 
 

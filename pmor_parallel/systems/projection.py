@@ -17,8 +17,10 @@ DEFLATION = 1e-12
 class GrowingProjection:
     """(Wᵀ A V, Wᵀ B, C V, D, Wᵀ E V). One-sided, W is V, which makes it a congruence."""
 
-    def __init__(self, system: StateSpace, two_sided: bool) -> None:
+    def __init__(self, system: StateSpace, two_sided: bool, mixed: bool = True) -> None:
+        """`mixed` says that a single basis may get states of the dual system too."""
         self._system = system
+        self._is_one_kind = two_sided or not mixed or system.is_symmetric
         right = GrowingColumns(system.layout, 64)
         self._bases = (right, GrowingColumns(system.layout, 64) if two_sided else right)
         self._products = np.zeros((2, 0, 0))
@@ -40,6 +42,10 @@ class GrowingProjection:
         """Add the real span of a block to V, or to W. Returns how many columns were new."""
         basis = self._bases[left]
         new = orthonormal(block.split_complex(), basis.tall, tolerance)
+        constraints = self._system.constraints
+        if constraints and self._is_one_kind:
+            # What is left after cancellation is far less consistent than the block was.
+            new = orthonormal(constraints.consistent(new, left), basis.tall, 0.1)
         basis.append(new)
         return new.width
 

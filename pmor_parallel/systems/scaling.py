@@ -10,6 +10,7 @@ import numpy as np
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.magnitudes import Magnitudes, power_of_two
 
 _SWEEPS, _SINKHORN_SWEEPS = 100, 300
 # A model whose states are within this factor of balance is left as it is.
@@ -32,15 +33,18 @@ class Scaling(NamedTuple):
             E=system.E.scaled(*self),
             B=system.B.scaled_rows(self.left),
             Ct=system.Ct.scaled_rows(self.right),
+            constraints=system.constraints and system.constraints.scaled(*self),
         )
 
 
 def equilibration(system: StateSpace) -> Scaling:
     """What takes E's diagonal near 1, and balances the rows and columns of A. Collective."""
+    if system.constraints:
+        return Scaling(*system.constraints.best / system.constraints.applied)
     mass = abs(system.E.diagonal())
     if not system.comm.all((mass > 0).all()):
         return _two_sided(system)
-    unit = _power_of_two(1 / np.sqrt(mass))
+    unit = power_of_two(1 / np.sqrt(mass))
     if system.is_symmetric and not system.A.is_diagonal:
         return Scaling(unit, unit)
     similarity = _balancing_factors(system, unit)
@@ -73,7 +77,7 @@ def _balancing_factors(system: StateSpace, unit: np.ndarray) -> np.ndarray:
                 break
             factors = np.clip(factors * ratio**0.25, 1e-60, 1e60)
     spread = comm.max(factors.max(initial=0.0)) / comm.min(factors.min(initial=np.inf))
-    return _power_of_two(factors) if spread > _HARMLESS_SPREAD else np.ones_like(factors)
+    return power_of_two(factors) if spread > _HARMLESS_SPREAD else np.ones_like(factors)
 
 
 def _two_sided(system: StateSpace) -> Scaling:
@@ -84,20 +88,9 @@ def _two_sided(system: StateSpace) -> Scaling:
     """
     comm, layout, is_symmetric = system.comm, system.layout, system.is_symmetric
     factors = np.ones((2, layout.local_size))
-    with destroying(system.A.coupling()) as off_A, destroying(system.E.coupling()) as off_E:
-        parts = [(off_A, abs(system.A.diagonal())), (off_E, abs(system.E.diagonal()))]
-
-        def sums(part: int) -> np.ndarray:
-            """Of the magnitudes in each row, and in each column."""
-            coupling, diagonal = parts[part]
-            others = [
-                coupling.multiply(Tall(layout, vector[:, None]), bool(side)).local[:, 0]
-                for side, vector in enumerate(factors[::-1])
-            ]
-            return factors * (np.array(others) + diagonal * factors[::-1])
-
+    with destroying(Magnitudes(system.A)) as stiffness, destroying(Magnitudes(system.E)) as mass:
         for _ in range(_SINKHORN_SWEEPS):
-            A, E = sums(0), sums(1)
+            A, E = stiffness.sums(factors), mass.sums(factors)
             both = (A > 0) & (E > 0)
             rate = np.exp(comm.sum(np.log(A[both] / E[both]).sum()) / max(comm.sum(both.sum()), 1))
             total = np.where(A + E > 0, A / rate + E, 1.0)
@@ -105,11 +98,7 @@ def _two_sided(system: StateSpace) -> Scaling:
             if comm.all((abs(np.log(total)) < 1e-2).all()):
                 break
         for _ in range(3):
-            E = sums(1)
+            E = mass.sums(factors)
             factors /= np.sqrt(np.where(E > 0, E, 1.0))
-    left, right = _power_of_two(factors)
+    left, right = power_of_two(factors)
     return Scaling(left, left if is_symmetric else right)
-
-
-def _power_of_two(values: np.ndarray) -> np.ndarray:
-    return np.exp2(np.round(np.log2(values)))

@@ -30,14 +30,15 @@ class Span:
     fastest: float
     #: The point nearest to s = 0 at which to solve: 0, unless there is a pole.
     origin: float
-    #: Whether E has empty rows, so that the gain may grow without end.
+    #: Whether E has empty rows and no `constraints`, so that the gain may grow without end.
     has_algebraic_rows: bool
     #: Poles no larger than this are zeros that were rounded.
     zero: float = 0.0
 
 
 def has_algebraic_rows(system: StateSpace) -> bool:
-    return not system.comm.all(system.E.row_sizes().all())
+    """Whether E has empty rows that no `constraints` take care of."""
+    return not (system.constraints or system.comm.all(system.E.row_sizes().all()))
 
 
 def span_of(system: StateSpace, pencil: Pencil) -> Span:
@@ -45,6 +46,8 @@ def span_of(system: StateSpace, pencil: Pencil) -> Span:
     stiffness, mass = system.A.row_sizes(), system.E.row_sizes()
     rates = stiffness[mass > 0] / mass[mass > 0]
     fastest = system.comm.max(rates.max(initial=0.0)) or 1.0
+    if system.constraints:
+        fastest = system.constraints.rate
     algebraic = has_algebraic_rows(system)
     try:
         growths = _growths(pencil, 0.0)

@@ -19,6 +19,7 @@ from pmor_parallel.equations.adi.step import step_coefficients
 from pmor_parallel.linalg.pencil import Pencil, solve_split
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
 
 DEFAULT_MAX_STEPS = 1000
 # Up to this size the Ritz model can afford to follow several columns with a large basis.
@@ -57,9 +58,13 @@ class AdiIteration:
         monitor: Monitor,
         max_steps: int | None = None,
         origin: float = 0.0,
+        constraints: Constraints | None = None,
     ) -> None:
-        """`origin` is the s at which to look for the slow poles: 0, unless A is singular."""
-        self._pencil, self._monitor = pencil, monitor
+        """`origin` is the s at which to look for the slow poles: 0, unless A is singular.
+
+        A singular E needs `constraints`, and ports that do not reach its infinite poles.
+        """
+        self._pencil, self._monitor, self._constraints = pencil, monitor, constraints
         self._max_steps = max_steps or DEFAULT_MAX_STEPS
         comm, small = pencil.layout.comm, pencil.layout.n <= _SMALL
         self._is_self_dual = pencil.symmetric and comm.all(np.array_equal(B.local, Ct.local))
@@ -70,7 +75,7 @@ class AdiIteration:
             for block, transposed in ((B, False), (Ct, True))
         ]
         self._models = [
-            RitzModel(pencil, transposed, 300 if small else 120)
+            RitzModel(pencil, transposed, 300 if small else 120, constraints)
             for transposed in ([False] if pencil.symmetric else [False, True])
         ]
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
@@ -129,6 +134,7 @@ class AdiIteration:
         pencil = self._pencil
         pencil.factorize([-origin] * pencil.groups)
         slow = fast = self._sketches([side.active for side in self._sides])
+        fast = self._as_states(fast)
         seeds = [fast]
         for step in range(_SEED_STEPS):
             right, left = slow if len(slow) == 2 else (slow[0], B.columns(slice(0)))
@@ -143,6 +149,7 @@ class AdiIteration:
             solved = [_unit(block) for block in solved]
             slow = [pencil.E(block, bool(dual)) for dual, block in enumerate(solved)]
             fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]
+            fast = self._as_states(fast)
             seeds += [solved, fast]
         self._learn(seeds)
         return steady_state
@@ -188,7 +195,8 @@ class AdiIteration:
                 side.select(goal)
         if np.isfinite(self.residual):
             # The residual too, because a basis that starts again must hold it.
-            self._learn([*seen, self._sketches([side.active for side in self._sides])])
+            residuals = self._sketches([side.active for side in self._sides])
+            self._learn([*seen, self._as_states(residuals)])
         if not self.residual < _DIVERGED:
             self._diverge()
 
@@ -206,6 +214,12 @@ class AdiIteration:
             return [Tall.join(sketches)]
         # Unequal weights, or half of the modes would cancel where C mirrors B.
         return [sketches[0] + 0.618 * sketches[1]]
+
+    def _as_states(self, loads: list[Tall]) -> list[Tall]:
+        """With a regular E, any vector is a state."""
+        if not self._constraints:
+            return loads
+        return [self._constraints.solve(load, bool(dual)) for dual, load in enumerate(loads)]
 
     def _learn(self, seen: list[list[Tall]]) -> None:
         for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):

@@ -15,6 +15,7 @@ from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
 from pmor_parallel.systems.splitting import LIGHT_DAMPING, ON_AXIS
 
 # A Ritz pair with a smaller relative residual counts as an eigenpair.
@@ -30,7 +31,10 @@ class _RitzPairs(NamedTuple):
 class RitzModel:
     """The pencil, or its transpose, projected on what the iteration has seen. Collective."""
 
-    def __init__(self, pencil: Pencil, transposed: bool, capacity: int) -> None:
+    def __init__(
+        self, pencil: Pencil, transposed: bool, capacity: int, constraints: Constraints | None
+    ) -> None:
+        self._constraints = constraints
         self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
         self._basis = GrowingColumns(pencil.layout, capacity)
         self._A: np.ndarray = np.zeros((0, 0))
@@ -46,6 +50,8 @@ class RitzModel:
             self._basis.width, self._A, self._E = 0, self._A[:0, :0], self._E[:0, :0]
         old = self._basis.tall
         Q = orthonormal(block, old, tolerance=1e-8)
+        if self._constraints:  # or the infinite poles would show up as large ones, of either sign
+            Q = orthonormal(self._constraints.consistent(Q, self._transposed), old, tolerance=0.1)
         self._basis.append(Q)
         self._A = self._bordered(self._A, partial(self._pencil.A, dual=self._transposed), Q)
         self._E = self._bordered(self._E, self._pencil.E, Q)

@@ -17,7 +17,6 @@ from pmor_parallel.core.reduced import ReducedModel, leading_states, side_by_sid
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.equations.small import hankel_values
-from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.orthogonal import orthonormal, triangular_factor
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.reduction.balancing.cut import Cut
@@ -27,11 +26,10 @@ from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.discrete import (
     DISCRETE_HINT,
     Bilinear,
-    continuous_twin,
     looks_discrete,
+    scaled_and_continuous,
 )
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.mass import mass_is_definite
 from pmor_parallel.systems.scaling import equilibration
 
 # How many roundings each entry of a projected matrix is allowed. A tolerance that leaves no room
@@ -45,14 +43,10 @@ def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Out
     settings = SolveSettings.of(options)
     with ExitStack() as resources:
         with log.phase("analysis"):
-            system = resources.enter_context(destroying(equilibration(given).applied_to(given)))
-            bilinear = None
-            if given.dt:
-                mass_is_definite(system.E, settings)  # refuses a singular E, which the twin hides
-                twin, bilinear = continuous_twin(system, settings)
-                options = replace(options, band=options.band and bilinear.band(options.band))
-                resources.enter_context(destroying(twin))
-                system = resources.enter_context(destroying(equilibration(twin).applied_to(twin)))
+            prepared = scaled_and_continuous(given, settings, equilibration)
+            system, bilinear = resources.enter_context(prepared)
+        if bilinear and options.band:
+            options = replace(options, band=bilinear.band(options.band))
 
         def reduce(gramians: Gramians) -> Outcome:
             outcome = _Reduction(system, gramians, options, log, bilinear).outcome(given.D)

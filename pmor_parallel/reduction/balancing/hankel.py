@@ -72,7 +72,7 @@ class Projection:
         floor = system.comm.broadcast(0.1 * _EPS * Z.norm() * Y.norm())
         balanced = system.comm.on_root(
             balance, A, Y.dot(system.B), system.Ct.dot(Z), system.D, E, floor
-        ).leading(Z.layout.n)
+        ).leading(system.finite_states)
         return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
 
     def _cross(self, X: Tall, Y: Tall, transposed: bool) -> np.ndarray:

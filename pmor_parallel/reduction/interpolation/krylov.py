@@ -36,9 +36,7 @@ def pade(given: StateSpace, options: Options, log: RunLog) -> Outcome:
 
 def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    two_sided = options.projection == "two-sided" or (
-        options.projection == "auto" and not _suits_a_congruence(given)
-    )
+    two_sided = is_two_sided(given, options)
     log.details["projection"] = "two-sided" if two_sided else "one-sided"
     with setting_for(given, options, log, congruent=not two_sided) as setting, log.phase("moments"):
         if options.expansion_points:
@@ -56,6 +54,13 @@ def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
 
 
 _INVARIANT = "to working accuracy, the Krylov space has no more directions"
+
+
+def is_two_sided(system: StateSpace, options: Options) -> bool:
+    """Collective."""
+    if options.projection == "auto":
+        return not _suits_a_congruence(system)
+    return options.projection == "two-sided"
 
 
 def _suits_a_congruence(system: StateSpace) -> bool:

@@ -51,7 +51,7 @@ class MomentSpaces:
         self.points = list(dict.fromkeys(complex(p.real, abs(p.imag)) for p in points))
         left = system.Ct if two_sided else system.Ct.columns(slice(0))
         self._chains = {point: (_Chain(system.B), _Chain(left)) for point in self.points}
-        self._projection = GrowingProjection(system, two_sided)
+        self._projection = GrowingProjection(system, two_sided, mixed=False)
         self._first_widths = [0, 0]
         self._port_size = system.B.norm() * system.Ct.norm()
         self._sizes: dict[complex, float] = {}
@@ -113,7 +113,7 @@ class MomentSpaces:
         return min(sides, key=self._widths.__getitem__, default=None)
 
     def _is_exhausted(self) -> list[bool]:
-        n = self._setting.system.layout.n
+        n = self._setting.system.finite_states
         return [
             self._widths[side] == n
             or not any(pair[side].load.width for pair in self._chains.values())
@@ -160,10 +160,8 @@ class MomentSpaces:
     def _solve(self, batch: list[complex], loads: list[Sides]) -> list[Sides]:
         setting = self._setting
         if cmath.isinf(batch[0]):
-            self._mass = self._mass or regular_mass(
-                setting.system.E, SolveSettings.of(setting.options)
-            )
-            return [Sides(self._mass.solve(loads[0].right), self._mass.solve(loads[0].left, True))]
+            mass = setting.system.constraints or self._regular_mass()
+            return [Sides(mass.solve(loads[0].right), mass.solve(loads[0].left, True))]
         if 0 in batch and setting.span.origin:
             raise _on_pole("sE − A is singular at s = 0: the model has a pole there.")
         try:
@@ -171,6 +169,11 @@ class MomentSpaces:
             return setting.pencil.solve(loads)
         except SingularMatrixError as error:
             raise _on_pole(str(error)) from error
+
+    def _regular_mass(self) -> MassSolver:
+        settings = SolveSettings.of(self._setting.options)
+        self._mass = self._mass or regular_mass(self._setting.system.E, settings)
+        return self._mass
 
     def _absorb(self, point: complex, solved: Sides) -> list[tuple[int, int, int, Tall]]:
         system, chains, sides = self._setting.system, self._chains[point], list(solved)

@@ -29,6 +29,8 @@ _CONVERGED = 1e-9
 _CONVERGED_IF_ALGEBRAIC = 1e-6
 # With a singular E and no band, a pole this much faster than the slowest counts as infinite.
 _WIDEST = 1e6
+# With constraints the fastest pole is roughly known, and one this far beyond it is infinite.
+_BEYOND_FASTEST = 1e2
 _LARGEST_BASIS = 900
 # Converged poles beyond those asked for, which make it unlikely that a better one still hides.
 _SPARE = 4
@@ -54,10 +56,13 @@ class DominantSearch:
         #: Whether nothing left unconverged looks more dominant than what was found.
         self.is_certain = False
         span = setting.span
-        self._goal = _CONVERGED_IF_ALGEBRAIC if span.has_algebraic_rows else _CONVERGED
+        is_algebraic = span.has_algebraic_rows or setting.system.constraints
+        self._goal = _CONVERGED_IF_ALGEBRAIC if is_algebraic else _CONVERGED
         low, high = setting.band or (0.0, np.inf)
         if span.has_algebraic_rows and high == np.inf:
             high = _WIDEST * max(low, span.slowest)
+        elif setting.system.constraints:
+            high = min(high, _BEYOND_FASTEST * span.fastest)
         self._band = low, high
         low, high = max(low, span.slowest), min(high, span.fastest)
         omega = np.geomspace(low, max(high, low), 2 + int(np.log10(max(high / low, 1.0))))

@@ -72,7 +72,7 @@ class ModeSearch:
             right = nearby_poles(pencil, count << attempt, seed=found.count)
             sizes = right.nearness
             faintest = 1e-13 * self.nearness(found.poles).min(initial=np.inf) if found.count else 0
-            if found.count == pencil.layout.n or (len(sizes) and sizes[0] <= faintest):
+            if found.count >= setting.system.finite_states or (len(sizes) and sizes[0] <= faintest):
                 self.horizon = 0.0
                 return
             left = (
