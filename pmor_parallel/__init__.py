@@ -9,6 +9,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.reducing": (
         "balanced_truncation",
+        "craig_bampton",
+        "guyan",
+        "inspect",
         "irka",
         "krylov",
         "load",
@@ -39,7 +42,9 @@ _HOMES = {
     "core.progress": ("Monitor",),
     "core.reduced": ("ReducedModel",),
     "core.result": ("Result",),
+    "core.second_order": ("SecondOrderModel",),
     "systems.lti": ("LTISystem",),
+    "systems.second_order": ("SecondOrderSystem",),
 }
 
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmor_parallel.analysis.peak import gains
-from pmor_parallel.analysis.response import UNDAMPED, Peaks, Response, peaks, sampling
 from pmor_parallel.analysis.small_bases import SmallBases
 from pmor_parallel.analysis.yardstick import DECADES_BETWEEN_FIRST_SAMPLES, LARGEST, Yardstick
-from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.pencil import Pencil, solve_one_side
 from pmor_parallel.linalg.shifted import Sides

@@ -104,7 +104,9 @@ class StructureReference(Yardstick):
         if np.imag(point):
             is_near = 0.5 * abs(point) < omega < 2 * abs(point)
         else:
-            is_near = omega < 100 * slowest if abs(point) < slowest else 0.1 < omega / abs(point) < 10
+            is_near = (
+                omega < 100 * slowest if abs(point) < slowest else 0.1 < omega / abs(point) < 10
+            )
         budget = max(self._solver.columns_per_factorization, 4 * _LEAST_SHAPES)
         return is_near and site.columns < budget and bool(site.chain.width)
 

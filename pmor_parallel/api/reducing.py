@@ -10,20 +10,36 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Monitor, RunLog
 from pmor_parallel.core.result import Result
+from pmor_parallel.jobs.description import Model
 
 if TYPE_CHECKING:
     from pmor_parallel.systems.lti import LTISystem
 
 
-def load(model: str | os.PathLike[str], *, dt: float | None = None, comm: Any = None) -> LTISystem:
+def load(
+    model: str | os.PathLike[str],
+    *,
+    dt: float | None = None,
+    rayleigh: tuple[float, float] | None = None,
+    modal_damping: float | None = None,
+    comm: Any = None,
+) -> LTISystem:
     """Load a file, a folder, a manifest or `example:NAME[,key=value…]`.
 
-    `dt` overrides the time step that the files state, if any.
+    `dt`, `rayleigh` and `modal_damping` replace the time step or the damping that the files state.
     Collective over `comm`, by default the world. Each rank keeps a range of rows.
     """
     from pmor_parallel.jobs.loading import load_system
 
-    return load_system(model, comm, dt)
+    facts = {"dt": dt, "rayleigh": rayleigh, "modal_damping": modal_damping}
+    return load_system(Model.checked(model, facts), comm)
+
+
+def inspect(system: LTISystem, **options: Any) -> dict[str, Any]:
+    """What a system is, and how `reduce` with these options will treat it. Collective."""
+    from pmor_parallel.reduction.inspection import inspect_system
+
+    return inspect_system(system, Options.checked(options))
 
 
 def reduce(
@@ -47,6 +63,16 @@ def balanced_truncation(system: LTISystem, **options: Any) -> Result:
 def modal_truncation(system: LTISystem, **options: Any) -> Result:
     """`reduce` by keeping some of the model's own poles, with their residues."""
     return reduce(system, "modal", **options)
+
+
+def guyan(system: LTISystem, **options: Any) -> Result:
+    """`reduce` a structure by static condensation on master degrees of freedom."""
+    return reduce(system, "guyan", **options)
+
+
+def craig_bampton(system: LTISystem, **options: Any) -> Result:
+    """`reduce` a structure to masters, and the modes that it has while they are held."""
+    return reduce(system, "craig-bampton", **options)
 
 
 def pade(system: LTISystem, **options: Any) -> Result:

@@ -1,5 +1,6 @@
 """`pmor doctor`: what the stack offers, and what is wrong with it. Does not start MPI itself."""
 
+import argparse
 import json
 import shlex
 import subprocess
@@ -22,14 +23,18 @@ _SOLVER_NAMES = {
 }
 
 
-def run(as_json: bool) -> int:
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(arguments: argparse.Namespace) -> int:
     """Print the findings. Returns 0 if one rank and two ranks both work, and 2 otherwise."""
     if under_launcher():
         if launcher_rank() > 0:
             return 0
         raise SetupError("`pmor doctor` starts ranks of its own. Run it without mpiexec or srun.")
     findings = examine()
-    print(json.dumps(findings, indent=2) if as_json else _as_text(findings))
+    print(json.dumps(findings, indent=2) if arguments.json else _as_text(findings))
     return SetupError.exit_code if findings["problems"] else 0
 
 

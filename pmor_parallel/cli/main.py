@@ -5,13 +5,20 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
 from pmor_parallel import __version__
-from pmor_parallel.cli import reduce
 from pmor_parallel.cli.messages import exit_code_of, print_error
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
+
+# Each has a module of its name here, with `declare(parser)` and `run(arguments)`.
+_COMMANDS = {
+    "reduce": "reduce a model",
+    "inspect": "say what a model is, and how it will be reduced",
+    "doctor": "check the installation",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,12 +29,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        arguments = _parser().parse_args(words)
-        if arguments.command == "doctor":
-            from pmor_parallel.cli import doctor
-
-            return doctor.run(arguments.json)
-        return reduce.run(arguments, words)
+        arguments = _parser().parse_args(words, argparse.Namespace(words=words))
+        return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return 130
     except Exception as error:
@@ -47,7 +50,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pmor {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    reduce.declare(commands.add_parser("reduce", help="reduce a model", allow_abbrev=False))
-    doctor = commands.add_parser("doctor", help="check the installation", allow_abbrev=False)
-    doctor.add_argument("--json", action="store_true", help="print JSON")
+    for name, summary in _COMMANDS.items():
+        module = import_module(f"pmor_parallel.cli.{name}")
+        command = commands.add_parser(name, help=summary, allow_abbrev=False)
+        module.declare(command)
+        command.add_argument("--debug", action="store_true", help="show a traceback with an error")
+        command.set_defaults(run=module.run)
     return parser

@@ -41,7 +41,9 @@ class Method:
 
 
 # Facts about the model rather than requests, so they are given where the model is loaded.
-TIME_STEP = Declaration(float, "the time step of a discrete-time model; 0 if continuous", least=0)
+TIME_STEP = Declaration(
+    float, "the time step of a discrete-time model; 0 if continuous", ("T",), least=0
+)
 RAYLEIGH = Declaration(
     float, "give a structure the damping ALPHA M + BETA K", ("ALPHA", "BETA"), least=0
 )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from pmor_parallel.core import second_order
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
@@ -35,8 +36,7 @@ def save_result(result: Result, folder: str | os.PathLike[str]) -> Path:
         target = Path(os.path.abspath(target) + ".partial" if target.name in ("", "..")
                       else f"{target}.partial")  # fmt: skip
     with folders.replacing(target, _is_result, last=REPORT) as staging:
-        matrices = {name: getattr(result.rom, name) for name in ("A", "B", "C", "D", "E", "dt")}
-        scipy.io.savemat(staging / ROM, matrices)
+        scipy.io.savemat(staging / ROM, matrices_to_store(result.rom))
         text = json.dumps(_plain(_report(result)), indent=1, allow_nan=False)
         (staging / REPORT).write_text(text + "\n", encoding="utf-8")
     return target
@@ -53,10 +53,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{FORMAT_VERSION}. Upgrade pmor-parallel."
         )
     try:
-        stored = scipy.io.loadmat(path / ROM)
-        rom = ReducedModel(**{name: stored[name] for name in "ABCDE"}, dt=stored["dt"].item())
         return Result(
-            rom=rom,
+            rom=_stored_model(scipy.io.loadmat(path / ROM)),
             hsv=np.array(report["hsv"], dtype=float),
             warnings=tuple(report["warnings"]),
             details={key: value for key, value in report.items() if key not in _FIELDS + _DERIVED},
@@ -64,6 +62,18 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         )
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"The result in {path} is damaged: {error!r}.") from error
+
+
+def matrices_to_store(rom: ReducedModel) -> dict[str, Any]:
+    more = second_order.MATRICES if isinstance(rom, second_order.SecondOrderModel) else ()
+    return {name: getattr(rom, name) for name in (*"ABCDE", "dt", *more)}
+
+
+def _stored_model(stored: dict[str, Any]) -> ReducedModel:
+    if "M" in stored:
+        matrices = (stored[name] for name in (*second_order.MATRICES, "D"))
+        return second_order.SecondOrderModel(*matrices)
+    return ReducedModel(**{name: stored[name] for name in "ABCDE"}, dt=stored["dt"].item())
 
 
 def _report(result: Result) -> dict[str, Any]:

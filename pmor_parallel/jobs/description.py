@@ -2,14 +2,43 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, TIME_STEP, Options, checked_as
+
+#: What a user may state about a model, over what its files say.
+MODEL_FACTS = {"dt": TIME_STEP, "rayleigh": RAYLEIGH, "modal_damping": MODAL_DAMPING}
+
+
+@dataclass(frozen=True)
+class Model:
+    """Where a model is, and what the user has stated about it."""
+
+    name: str
+    dt: float | None = None
+    rayleigh: tuple[float, float] | None = None
+    modal_damping: float | None = None
+
+    @classmethod
+    def checked(cls, name: Any, facts: Mapping[str, Any]) -> Model:
+        if not isinstance(name, str | os.PathLike):
+            raise InputError(f"A model is named by a path or by example:NAME, not by {name!r}.")
+        stated = {
+            key: checked_as(key, MODEL_FACTS[key], value)
+            for key, value in facts.items()
+            if value is not None
+        }
+        if "rayleigh" in stated and "modal_damping" in stated:
+            raise InputError("Give only one of rayleigh and modal_damping.")
+        return cls(os.fspath(name), **stated)
 
 
 @dataclass(frozen=True)
 class Job:
-    model: str
+    model: Model
     output: str
     options: Options
-    dt: float | None = None

@@ -2,50 +2,69 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from typing import Any
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.rows import RowSource
+from pmor_parallel.core.rows import RowSource, Transposed
 from pmor_parallel.examples.catalog import PREFIX, example_matrices
 from pmor_parallel.formats.reading import read_model
+from pmor_parallel.jobs.description import Model
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.distribute import OnRoot
 from pmor_parallel.systems.lti import LTISystem, Origin, with_origin
+from pmor_parallel.systems.second_order import SecondOrderSystem
+
+_DAMPING = ("D", "rayleigh", "modal_damping")
 
 
-def load_system(
-    model: str | os.PathLike[str], comm: Any = None, dt: float | None = None
-) -> LTISystem:
+def load_system(model: Model, comm: Any = None) -> LTISystem:
     """Collective. Rank 0 reads and scatters, unless the format lets each rank read its rows."""
     ranks = Communicator(comm)
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(f"A model is named by a path or by example:NAME, not by {model!r}.")
-    name = os.fspath(model)
-    if name.startswith(PREFIX):
-        return with_origin(
-            LTISystem(**example_matrices(name), dt=dt or 0.0, comm=ranks), Origin(name)
-        )
+    if model.name.startswith(PREFIX):
+        given, origin = {**example_matrices(model.name), "dt": model.dt or 0.0}, Origin(model.name)
+    else:
+        given, origin = _read(model.name, ranks)
+    notes = list(origin.notes)
+    stated, states_damping = given.pop("dt"), (model.rayleigh, model.modal_damping) != (None, None)
+    if None not in (stated, model.dt) and stated != model.dt:
+        notes.append(f"dt = {model.dt} was used in place of the model's own, {stated}")
+    dt = stated if model.dt is None else model.dt
+    if "M" not in given:
+        if states_damping:
+            raise InputError("Damping can be given only to a second-order model, with M and K.")
+        system = LTISystem(**given, dt=dt, comm=ranks)
+    elif dt:
+        raise InputError("A second-order model is in continuous time, so it takes no dt.")
+    else:
+        if states_damping:
+            if any(given.get(name) is not None for name in _DAMPING):
+                notes.append("the damping that was given was used in place of the model's own")
+            given |= {"D": None, "rayleigh": model.rayleigh, "modal_damping": model.modal_damping}
+        system = SecondOrderSystem(**{"D": None, **given}, comm=ranks)
+    return with_origin(system, replace(origin, notes=tuple(notes)))
+
+
+def _read(name: str, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
+    """The arguments of the system's class."""
     held: dict[str, Any] = {}
 
-    def read() -> Any:
+    def read() -> tuple[dict[str, Any], Origin]:
         data = read_model(name)
         held.update(data.matrices)
-        outline = {
-            key: matrix if isinstance(matrix, RowSource) else OnRoot(matrix.shape, None)
+        outline: dict[str, Any] = {
+            key: matrix
+            if isinstance(matrix, RowSource | Transposed)
+            else OnRoot(matrix.shape, None)
             for key, matrix in held.items()
         }
-        return outline, data.dt, Origin(name, data.checksums, tuple(data.notes))
+        if "M" in held:
+            outline |= {"rayleigh": data.rayleigh, "modal_damping": data.modal_damping}
+        return {**outline, "dt": data.dt}, Origin(name, data.checksums, tuple(data.notes))
 
-    outline, stated, origin = ranks.on_root(read)
-    if dt is None:
-        dt = stated
-    elif stated not in (None, dt):
-        note = f"dt = {dt} was used in place of the model's own, {stated}"
-        origin = replace(origin, notes=(*origin.notes, note))
-    matrices = {
-        key: replace(matrix, matrix=held.get(key)) if isinstance(matrix, OnRoot) else matrix
-        for key, matrix in outline.items()
+    outline, origin = ranks.on_root(read)
+    given = {
+        key: replace(value, matrix=held.get(key)) if isinstance(value, OnRoot) else value
+        for key, value in outline.items()
     }
-    return with_origin(LTISystem(**matrices, dt=dt, comm=ranks), origin)
+    return given, origin

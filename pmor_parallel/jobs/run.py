@@ -21,7 +21,7 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     comm.on_root(check_destination, job.output)
     log = RunLog(monitor)
     with log.phase("load"):
-        system = load_system(job.model, comm, job.dt)
+        system = load_system(job.model, comm)
     try:
         with system:
             result = reduce_system(system, job.options, log)

@@ -13,6 +13,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import LINEAR_SOLVERS, Options
 from pmor_parallel.linalg import fill, memory, packages
 from pmor_parallel.linalg.combination import CombinationSolver
+from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.petsc_options import petsc_option
@@ -56,7 +57,7 @@ class GroupedSolver:
         self.symmetric = all([term.is_symmetric for term in terms])
         requested = _requested_solver(settings)
         self._entries = fill.factor_entries(terms, fill.mesh_dimension(terms))
-        self.groups = self._group_count(settings.group_size, requested)
+        self.groups = group_count(self.layout.comm, self._entries, self.symmetric, settings)
         largest_group = -(-self.layout.comm.size // self.groups)
         packages.choose_solver(requested, "definite", largest_group)
         self._ranks = RankGroups(self.layout, self.groups)
@@ -142,21 +143,25 @@ class GroupedSolver:
         parts = [self._solver.solve(columns[:, :cut]), self._solver.solve(columns[:, cut:], True)]
         return np.concatenate([part.T for part in parts]).T
 
-    def _group_count(self, group_size: int | None, requested: str) -> int:
-        ranks = self.layout.comm.size
-        if group_size is not None:
-            if group_size > ranks:
-                raise InputError(f"A group of {group_size} ranks does not fit in a job of {ranks}.")
-            return ranks // group_size
-        can_share = requested in ("auto", *packages.PARALLEL_SOLVERS) and any(
-            map(packages.is_available, packages.PARALLEL_SOLVERS)
-        )
-        if ranks == 1 or not can_share:
-            return ranks
-        # Nonsymmetric pencils need L and U, and four times as much again at complex shifts.
-        needed = 12 * self._entries * (1 if self.symmetric else 10)
-        allowed = _MEMORY_SHARE * max(memory.available_bytes(self.layout.comm), 1.0)
-        return int(np.clip(ranks // np.ceil(needed / allowed), 1, MOST_GROUPS))
+
+def group_count(
+    comm: Communicator, entries: float, symmetric: bool, settings: SolveSettings
+) -> int:
+    """How many factors with that many entries to hold at once. Collective."""
+    ranks, group_size = comm.size, settings.group_size
+    if group_size is not None:
+        if group_size > ranks:
+            raise InputError(f"A group of {group_size} ranks does not fit in a job of {ranks}.")
+        return ranks // group_size
+    can_share = _requested_solver(settings) in ("auto", *packages.PARALLEL_SOLVERS) and any(
+        map(packages.is_available, packages.PARALLEL_SOLVERS)
+    )
+    if ranks == 1 or not can_share:
+        return ranks
+    # Nonsymmetric pencils need L and U, and four times as much again at complex shifts.
+    needed = 12 * entries * (1 if symmetric else 10)
+    allowed = _MEMORY_SHARE * max(memory.available_bytes(comm), 1.0)
+    return int(np.clip(ranks // np.ceil(needed / allowed), 1, MOST_GROUPS))
 
 
 def _requested_solver(settings: SolveSettings) -> str:

@@ -3,41 +3,39 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.result import Result
 from pmor_parallel.linalg import memory
+from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
 from pmor_parallel.linalg.versions import versions
-from pmor_parallel.reduction.balancing.bt import balanced_truncation
-from pmor_parallel.reduction.descriptor import with_finite_part
-from pmor_parallel.reduction.interpolation.irka import irka
-from pmor_parallel.reduction.interpolation.krylov import krylov, pade
-from pmor_parallel.reduction.modal.truncation import modal_truncation
+from pmor_parallel.reduction.choice import (
+    FOR_A_GENERAL_PENCIL,
+    Choice,
+    choose,
+    for_undamped,
+    has_finite_band,
+)
+from pmor_parallel.reduction.methods import run_method
 from pmor_parallel.reduction.outcome import Outcome
-from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of, origin_of
-
-_METHODS: dict[str, Callable[[StateSpace, Options, RunLog], Outcome]] = {
-    "auto": balanced_truncation,
-    "bt": balanced_truncation,
-    "modal": modal_truncation,
-    "pade": pade,
-    "krylov": krylov,
-    "irka": irka,
-}
+from pmor_parallel.systems.descriptor import NeedsBandError
+from pmor_parallel.systems.lti import LTISystem, origin_of
+from pmor_parallel.systems.unstable import TooManyUnstablePolesError
 
 
 def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     """Collective. A result that misses the request is raised inside a `ConvergenceError`."""
-    matrices, origin = matrices_of(system), origin_of(system)
-    comm = matrices.comm
+    origin, comm = origin_of(system), Communicator(system.comm)
     started = time.perf_counter() - sum(log.phase_seconds.values())
     log.warnings[:0] = origin.notes
     with petsc_options(parse_petsc_options(options.petsc_options)):
-        outcome = with_finite_part(_METHODS[options.method], matrices, options, log)
+        outcome = _by_chosen_method(system, options, log)
     failure = _failure(outcome, options)
     if failure:
         log.warn(failure)
@@ -71,6 +69,33 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     if failure:
         raise ConvergenceError(failure, result)
     return result
+
+
+def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
+    """`auto` changes its mind where balanced truncation finds that it cannot serve."""
+    earlier = list(log.warnings)
+
+    def run(choice: Choice) -> Outcome:
+        log.warnings[:] = earlier
+        log.details["method_choice"] = f"{choice.method}: {choice.reason}"
+        return run_method(system, replace(options, method=choice.method), log)
+
+    choice = choose(system, options)
+    if (options.method, choice.method) != ("auto", "bt"):
+        return run(choice)
+    try:
+        outcome = run(choice)
+    except NeedsBandError:
+        if not has_finite_band(options):
+            raise
+        return run(FOR_A_GENERAL_PENCIL)
+    except TooManyUnstablePolesError as error:
+        if not error.are_on_axis:
+            raise
+        return run(for_undamped(options))
+    poles = log.details.get("kept_poles", [])
+    is_undamped = len(poles) and not len(outcome.hsv) and not system.dt and np.imag(poles).any()
+    return run(for_undamped(options)) if is_undamped else outcome
 
 
 def _failure(outcome: Outcome, options: Options) -> str | None:

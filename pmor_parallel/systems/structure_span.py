@@ -35,7 +35,10 @@ def structure_span(structure: Structure, solver: QuadraticSolver) -> Span:
                 X = solver.solve_first(loads)
             energy = X.dot(loads).item()
             softness, square = structure.comm.broadcast(
-                (energy / X.scaled_rows(1 / units).norm() ** 2, energy / X.dot(M.multiply(X)).item())
+                (
+                    energy / X.scaled_rows(1 / units).norm() ** 2,
+                    energy / X.dot(M.multiply(X)).item(),
+                )
             )
             if softness > 1e3 * _RIGID:
                 return Span(min(float(np.sqrt(abs(square))), fastest), fastest, 0.0, False)

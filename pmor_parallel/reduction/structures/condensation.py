@@ -74,7 +74,9 @@ def craig_bampton(structure: Structure, options: Options, log: RunLog) -> Outcom
 
             def build(count: int) -> Candidate:
                 modes.find_count(count := min(count, room))
-                inner = modes.shapes.columns(slice(count)).scaled_rows(_is_inner(structure, masters))
+                inner = modes.shapes.columns(slice(count)).scaled_rows(
+                    _is_inner(structure, masters)
+                )
                 V = Tall.join([static, inner])
                 return Candidate(project(structure, V, V), lambda: V)
 

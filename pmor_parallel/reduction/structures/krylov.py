@@ -106,7 +106,9 @@ class _Spaces:
 
     def _chain(self, point: complex, two_sided: bool) -> ShapeChain:
         structure = self._setting.structure
-        start = Sides(structure.B, structure.outputs if two_sided else Tall.zeros(structure.layout, 0))
+        start = Sides(
+            structure.B, structure.outputs if two_sided else Tall.zeros(structure.layout, 0)
+        )
         rate = distance_to_poles(point, self._setting.span.slowest)
         return ShapeChain(structure, point, start, rate)
 

@@ -33,7 +33,9 @@ class MasterChoice:
 
     def __init__(self, setting: StructureSetting) -> None:
         self._setting, self._structure = setting, setting.structure
-        self._modes = Vibrations(self._structure.matrices, setting.solver, -(setting.span.origin**2))
+        self._modes = Vibrations(
+            self._structure.matrices, setting.solver, -(setting.span.origin**2)
+        )
 
     def for_guyan(self, count: int) -> list[int]:
         count = min(count, self._structure.layout.n)

@@ -1,0 +1,76 @@
+"""Whether a full model is stable, and how that is known. Every call is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.linalg.definite import definiteness
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.systems.descriptor import finite_part, has_passive_structure
+from pmor_parallel.systems.discrete import scaled_and_continuous
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.scaling import equilibration
+from pmor_parallel.systems.second_order import Structure
+
+_LISTED = 20
+
+
+class Stability(NamedTuple):
+    #: None where it is not known.
+    stable: bool | None
+    stability_evidence: str
+    #: Some of the poles on or beyond the boundary, as [real, imaginary].
+    unstable_poles: tuple[tuple[float, float], ...] = ()
+
+
+def stability_of(given: StateSpace, options: Options) -> Stability:
+    settings = SolveSettings.of(options)
+    with finite_part(given, settings, thorough=True) as part:
+        if part.system is None:
+            if has_passive_structure(given, settings):
+                return Stability(None, "it is passive, so no pole lies right of the axis")
+            return Stability(None, "the finite poles cannot be split from the infinite ones")
+        if not part.structure.finite_states:
+            return Stability(True, "it has no finite pole")
+        try:
+            return _searched(part.system, replace(options, unstable="split"))
+        except (NumericalError, InputError) as error:
+            return Stability(None, str(error))
+
+
+def stability_of_structure(structure: Structure, signs: dict[str, str]) -> Stability:
+    """From the definiteness of M, K and any D, which are at least semidefinite."""
+    if signs["K"] != "positive definite":
+        return Stability(False, "K is singular: it is free to move", ((0.0, 0.0),))
+    if structure.is_undamped:
+        return Stability(False, "it is undamped: every pole lies on the axis")
+    if structure.modal_damping or any(structure.matrices.rayleigh) or "semi" not in signs["D"]:
+        return Stability(True, "K and the damping are positive definite")
+    return Stability(None, "no pole lies right of the axis, but the damping may miss a mode")
+
+
+def _searched(given: StateSpace, options: Options) -> Stability:
+    def found(gramians: Gramians) -> tuple[np.ndarray, str]:
+        return gramians.splitting.both.poles, gramians.factors.record.solver
+
+    settings = SolveSettings.of(options)
+    with scaled_and_continuous(given, settings, equilibration) as (system, bilinear):
+        poles, solver = with_gramians(system, options, RunLog(), found)
+        evidence = "by a search near s = 0, which can miss a fast pole"
+        if solver == "sign":
+            evidence = "by the sign function, which sees every pole"
+        elif system.is_symmetric and definiteness(system.E, settings) == "positive definite":
+            evidence = "by a Cholesky factorization, which sees every pole"
+    poles = poles[np.argsort(-poles.real, kind="stable")]
+    if len(poles):
+        evidence = f"{len(poles)} on or beyond the boundary, {evidence}"
+    listed = (bilinear.pole(poles) if bilinear else poles)[:_LISTED]
+    return Stability(not len(poles), evidence, tuple((z.real, z.imag) for z in listed.tolist()))

@@ -1,0 +1,67 @@
+"""`pmor inspect`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
+from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+
+if TYPE_CHECKING:
+    from pmor_parallel.linalg.communicator import Communicator
+
+_ANSWERS = {True: "yes", False: "no", None: "not known"}
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Say what MODEL is, and how `pmor reduce` with these options treats it."
+    declare_model(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    declare_options(parser)
+    declare_ranks(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model, options = model_of(arguments), options_of(arguments)
+
+    def work(comm: Communicator, _: object) -> dict[str, Any]:
+        from pmor_parallel.jobs.loading import load_system
+        from pmor_parallel.reduction.inspection import inspect_system
+
+        with load_system(model, comm) as system:
+            return inspect_system(system, options)
+
+    def show(facts: dict[str, Any]) -> None:
+        print(json.dumps(facts, indent=1) if arguments.json else _as_text(facts), flush=True)
+
+    return on_ranks(arguments, work, show, has_progress=False)
+
+
+def _as_text(facts: dict[str, Any]) -> str:
+    time = f"discrete time with step {facts['dt']:g}" if facts["dt"] else "continuous time"
+    size = f"{facts['n']} states, {facts['inputs']} inputs, {facts['outputs']} outputs"
+    lines = [("model", facts["model"]), ("form", f"{facts['form']}, {time}"), ("size", size)]
+    if "damping" in facts:
+        lines[-1] = ("size", f"{facts['degrees_of_freedom']} degrees of freedom, {size}")
+        lines.append(("damping", facts["damping"]))
+    for name, matrix in facts["matrices"].items():
+        shape = "symmetric" if matrix["symmetric"] else "not symmetric"
+        parts = f"{matrix['nonzeros']} nonzeros ({matrix['density']:.2%})", shape
+        lines.append((name, ", ".join(filter(None, (*parts, matrix["definiteness"])))))
+    index = "not known" if facts["index"] is None else facts["index"]
+    finite = "" if facts["finite_states"] is None else f", {facts['finite_states']} finite poles"
+    lines += [
+        ("index", f"{index} ({facts['pencil']} pencil{finite})"),
+        ("stable", f"{_ANSWERS[facts['stable']]}: {facts['stability_evidence']}"),
+    ]
+    if poles := facts["unstable_poles"]:
+        lines.append(("poles", ", ".join(f"{complex(*pole):.6g}" for pole in poles[:6])))
+    lines += [
+        ("passive form", _ANSWERS[facts["passive_structure"]]),
+        ("method", f"{facts['method'] or 'none'}: {facts['reason']}"),
+        ("memory", f"about {facts['memory_mib']} MiB a rank, on {facts['ranks']}"),
+        *(("note", note) for note in facts["notes"]),
+    ]
+    return "\n".join(f"{label:<14}{text}" for label, text in lines)

@@ -1,0 +1,85 @@
+"""Which method `auto` stands for, and why. Every call is collective."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmor_parallel.analysis.yardstick import UNDAMPED_MESSAGE
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.descriptor import has_passive_structure, structure_of
+from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
+from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
+from pmor_parallel.systems.span import has_algebraic_rows
+
+
+class Choice(NamedTuple):
+    method: str
+    reason: str
+
+
+_BALANCING = Choice("bt", "it keeps stability, and bounds the error at all frequencies")
+FOR_A_GENERAL_PENCIL = Choice(
+    "krylov", "E is singular and the pencil cannot be split, so only a band can be served"
+)
+
+
+def choose(system: LTISystem, options: Options) -> Choice:
+    if options.method != "auto":
+        return Choice(options.method, "asked for")
+    if options.solver != "auto":
+        return Choice("bt", "a solver for its Gramians was named")
+    if isinstance(system, SecondOrderSystem):
+        return _for_structure(structure_in(system), options)
+    return _for_first_order(matrices_of(system), options)
+
+
+def for_undamped(options: Options) -> Choice:
+    if options.band:
+        return Choice("krylov", "the model is undamped, so it can be matched only on a band")
+    if options.order is None:
+        raise InputError(UNDAMPED_MESSAGE)
+    return Choice("modal", "the model is undamped, so its slowest modes are kept")
+
+
+def has_finite_band(options: Options) -> bool:
+    return bool(options.band and options.band[1] < np.inf)
+
+
+def _for_structure(structure: Structure, options: Options) -> Choice:
+    if structure.is_undamped:
+        return for_undamped(options)
+    if not structure.matrices.is_symmetric:
+        return _BALANCING
+    if has_finite_band(options):
+        return Choice("krylov", "only a band matters, and a congruence keeps a structure stable")
+    if options.keep_second_order:
+        return Choice("krylov", "a congruence keeps M, the damping and K symmetric and definite")
+    return _BALANCING
+
+
+def _for_first_order(system: StateSpace, options: Options) -> Choice:
+    if _is_lossless(system):
+        return for_undamped(options)
+    if has_finite_band(options) and not system.dt and has_algebraic_rows(system):
+        settings = SolveSettings.of(options)
+        kind = structure_of(system, settings, thorough=False).kind
+        if kind == "large general":
+            return FOR_A_GENERAL_PENCIL
+        if kind == "small general" and has_passive_structure(system, settings):
+            return Choice("krylov", "only a band matters, and a congruence keeps a circuit passive")
+    return _BALANCING
+
+
+def _is_lossless(system: StateSpace) -> bool:
+    """Whether A is skew and E symmetric, as for a circuit of coils and capacitors."""
+    if system.dt or not system.comm.all(not system.A.diagonal().any()):
+        return False
+    probe = Tall.random(system.layout, 1)
+    image = system.A.multiply(probe)
+    losses = (image + system.A.multiply(probe, True)).norm()
+    return system.comm.all(losses < 1e-15 * image.norm()) and system.E.is_symmetric

@@ -1,0 +1,157 @@
+"""What a model is, and what reducing it will take. Every call is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from pmor_parallel.analysis.stability import stability_of, stability_of_structure
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.equations.gramians import first_choice
+from pmor_parallel.linalg import fill, memory
+from pmor_parallel.linalg.definite import definiteness
+from pmor_parallel.linalg.dense import SquareMatrix
+from pmor_parallel.linalg.shifted import SolveSettings, group_count
+from pmor_parallel.reduction.choice import choose, has_finite_band
+from pmor_parallel.reduction.methods import is_condensed_first, keeps_structure
+from pmor_parallel.systems.descriptor import has_passive_structure, structure_of
+from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of
+from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
+
+_IDLE_MIB = 85
+# Columns of length n in a run: for each input and output, and beside those.
+_COLUMNS_A_PORT, _OTHER_COLUMNS = 32, 200
+# How often a matrix is held: as given, scaled, on the common pattern, and inside the solver.
+_COPIES = 5
+_NEEDS_BAND = "E is singular and the pencil cannot be split: give --band LOW HIGH"
+
+
+def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
+    settings, origin = SolveSettings.of(options), origin_of(system)
+    facts: dict[str, Any] = {
+        "model": origin.name,
+        "n": system.n,
+        "inputs": system.inputs,
+        "outputs": system.outputs,
+        "dt": system.dt,
+    }
+    if isinstance(system, SecondOrderSystem):
+        structure = structure_in(system)
+        matrices = dict(zip("MKD", structure.matrices.terms, strict=False))
+        described = {name: _described(M, settings) for name, M in matrices.items()}
+        facts |= _of_structure(system, described, options)
+    else:
+        state_space = matrices_of(system)
+        matrices = {"A": state_space.A, "E": state_space.E}
+        described = {name: _described(M, settings) for name, M in matrices.items()}
+        pencil = structure_of(state_space, settings, thorough=True)
+        facts |= {
+            "form": "first order" if pencil.kind == "regular" else "descriptor",
+            "pencil": pencil.kind,
+            "index": pencil.index,
+            "finite_states": pencil.finite_states,
+            "passive_structure": has_passive_structure(state_space, settings),
+            **stability_of(state_space, options)._asdict(),
+        }
+    facts |= {"matrices": described, "symmetric": all(M["symmetric"] for M in described.values())}
+    facts |= _plan(system, options, facts)
+    terms = list(matrices.values())
+    facts |= {
+        "ranks": terms[0].layout.comm.size,
+        "memory_mib": _memory_mib(system, terms, facts["solver"], settings),
+        "notes": list(origin.notes),
+    }
+    return terms[0].layout.comm.broadcast(facts)
+
+
+def _described(matrix: SquareMatrix, settings: SolveSettings) -> dict[str, Any]:
+    return {
+        "nonzeros": matrix.nonzeros,
+        "density": matrix.nonzeros / matrix.layout.n**2,
+        "symmetric": matrix.is_symmetric,
+        "definiteness": definiteness(matrix, settings),
+    }
+
+
+def _of_structure(
+    system: SecondOrderSystem, described: dict[str, dict[str, Any]], options: Options
+) -> dict[str, Any]:
+    structure = structure_in(system)
+    signs = {name: matrix["definiteness"] for name, matrix in described.items()}
+    is_dissipative = all(str(sign).startswith("positive") for sign in signs.values())
+    facts = {"pencil": "regular", "index": 0, "finite_states": system.n}
+    if signs["M"] != "positive definite":
+        facts = {"pencil": "singular M", "index": None, "finite_states": None}
+        if not structure.modal_damping:
+            pencil = structure_of(matrices_of(system), SolveSettings.of(options), thorough=True)
+            facts = {
+                "pencil": pencil.kind,
+                "index": pencil.index,
+                "finite_states": pencil.finite_states,
+            }
+    is_collocated = structure.B.width == structure.Cvt.width and structure.comm.all(
+        (structure.B.local == structure.Cvt.local).all() and not structure.Cpt.local.any()
+    )
+    if is_dissipative:
+        stability = stability_of_structure(structure, signs)
+    else:
+        stability = stability_of(matrices_of(system), options)
+    return {
+        "form": "second order",
+        "degrees_of_freedom": structure.layout.n,
+        "damping": _damping(structure),
+        **facts,
+        "passive_structure": is_dissipative and is_collocated and not structure.feedthrough.any(),
+        **stability._asdict(),
+    }
+
+
+def _damping(structure: Structure) -> str:
+    if structure.modal_damping:
+        return f"modal, {structure.modal_damping:g}"
+    if not structure.is_proportional:
+        return "not proportional"
+    alpha, beta = structure.matrices.rayleigh
+    return "none" if structure.is_undamped else f"{alpha:.6g} M + {beta:.6g} K"
+
+
+def _plan(system: LTISystem, options: Options, facts: dict[str, Any]) -> dict[str, Any]:
+    """The method, or None with what the request lacks."""
+    try:
+        method, reason = choose(system, options)
+    except InputError as error:
+        return {"method": None, "solver": None, "reason": str(error)}
+    options = replace(options, method=method)
+    if facts["pencil"] == "large general" and not has_finite_band(options):
+        return {"method": "krylov", "solver": None, "reason": _NEEDS_BAND}
+    if "solver" not in options.applicable:
+        return {"method": method, "solver": None, "reason": reason}
+    if isinstance(system, SecondOrderSystem) and options.solver == "auto":
+        structure = structure_in(system)
+        if keeps_structure(structure, options) or is_condensed_first(structure, options):
+            why = "the structure is first condensed on Krylov shapes"
+            return {"method": method, "solver": None, "reason": f"{reason}; {why}"}
+    solver, why = first_choice(matrices_of(system), options)
+    if facts["pencil"] == "small general":
+        solver, why = "sign", "the finite part of the pencil is dense"
+    return {"method": method, "solver": solver, "reason": f"{reason}; {solver}: {why}"}
+
+
+def _memory_mib(
+    system: LTISystem, terms: list[SquareMatrix], solver: str | None, settings: SolveSettings
+) -> int:
+    """About the peak of each rank, for an order of a few dozen."""
+    n, ranks = terms[0].layout.n, terms[0].layout.comm.size
+    matrices = 12 * _COPIES * sum(term.nonzeros for term in terms)
+    if solver == "sign":
+        shared = 8 * system.n**2 * (3 if terms[1].is_diagonal else 6) + matrices / _COPIES
+        return round(_IDLE_MIB + shared / ranks / memory.MIB)
+    entries = fill.factor_entries(terms, fill.mesh_dimension(terms))
+    is_symmetric = all([term.is_symmetric for term in terms])
+    group = ranks // group_count(terms[0].layout.comm, entries, is_symmetric, settings)
+    factor = 12 * entries * (1 if is_symmetric else 3)
+    columns = (
+        8 * n * min(_OTHER_COLUMNS + _COLUMNS_A_PORT * (system.inputs + system.outputs), 4 * n)
+    )
+    return round(_IDLE_MIB + ((matrices + factor) / group + columns / ranks) / memory.MIB)

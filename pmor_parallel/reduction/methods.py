@@ -1,0 +1,116 @@
+"""Which code serves a method, for each kind of system. Every call is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled
+from pmor_parallel.equations.dense_route import why_sign_does_not_fit
+from pmor_parallel.reduction.balancing.bt import balanced_truncation
+from pmor_parallel.reduction.descriptor import Method, with_finite_part
+from pmor_parallel.reduction.interpolation.irka import irka
+from pmor_parallel.reduction.interpolation.krylov import krylov, pade
+from pmor_parallel.reduction.modal.truncation import modal_truncation
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.structures.balancing import structure_bt
+from pmor_parallel.reduction.structures.condensation import craig_bampton, guyan
+from pmor_parallel.reduction.structures.condensed import UnresolvedError, on_condensed
+from pmor_parallel.reduction.structures.krylov import structure_krylov
+from pmor_parallel.reduction.structures.modal import structure_modal
+from pmor_parallel.systems.lti import LTISystem, matrices_of
+from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
+
+_FIRST_ORDER: dict[str, Method] = {
+    "bt": balanced_truncation,
+    "modal": modal_truncation,
+    "pade": pade,
+    "krylov": krylov,
+    "irka": irka,
+}
+_SECOND_ORDER: dict[str, Callable[[Structure, Options, RunLog], Outcome]] = {
+    "bt": structure_bt,
+    "modal": structure_modal,
+    "guyan": guyan,
+    "craig-bampton": craig_bampton,
+    "krylov": structure_krylov,
+}
+_SECOND_ORDER_BY_DEFAULT = ("modal", "guyan", "craig-bampton")
+#: Up to this many degrees of freedom, a structure's Gramians come from its first-order form.
+LARGEST_UNCONDENSED = 500
+
+
+def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
+    if isinstance(system, SecondOrderSystem):
+        return _on_structure(system, options, log)
+    if options.keep_second_order or options.method not in _FIRST_ORDER:
+        asked = "keep_second_order" if options.keep_second_order else options.method
+        raise InputError(f"{asked} needs a second-order model, with M and K; this has A and E.")
+    return with_finite_part(_FIRST_ORDER[options.method], matrices_of(system), options, log)
+
+
+def keeps_structure(structure: Structure, options: Options) -> bool:
+    """Whether the method works in second order, whatever form its result then takes."""
+    if options.keep_second_order or options.method in ("guyan", "craig-bampton"):
+        return True
+    is_symmetric = structure.matrices.is_symmetric
+    if options.method == "modal":
+        return options.keep_second_order is None or (structure.is_proportional and is_symmetric)
+    is_greedy = not (options.expansion_points or options.tangential)
+    return options.method == "krylov" and (
+        options.projection == "one-sided"
+        or (options.projection == "auto" and is_greedy and is_symmetric)
+    )
+
+
+def is_condensed_first(structure: Structure, options: Options) -> bool:
+    """Whether a first-order method gets the structure's reference in its place."""
+    return bool(structure.modal_damping) or (
+        "solver" in options.applicable
+        and options.solver == "auto"
+        and structure.layout.n > LARGEST_UNCONDENSED
+        and structure.matrices.is_symmetric
+    )
+
+
+def _on_structure(system: SecondOrderSystem, options: Options, log: RunLog) -> Outcome:
+    structure = structure_in(system)
+    log.details["degrees_of_freedom"] = structure.layout.n
+    if keeps_structure(structure, options):
+        outcome = _SECOND_ORDER[options.method](structure, options, log)
+        keep = options.keep_second_order
+        if keep or (keep is None and options.method in _SECOND_ORDER_BY_DEFAULT):
+            return outcome
+        return _in_first_order(outcome)
+    if structure.is_undamped and "solver" in options.applicable:
+        raise InputError(
+            f"The structure is undamped, so it has no Gramians for {options.method}. "
+            "Use modal or krylov, or give it damping with --rayleigh or --modal-damping."
+        )
+    method = partial(with_finite_part, _FIRST_ORDER[options.method])
+    if is_condensed_first(structure, options):
+        try:
+            return on_condensed(method, structure, options, log)
+        except UnresolvedError:
+            if structure.modal_damping or not _fits_densely(system):
+                raise
+    elif structure.layout.n > LARGEST_UNCONDENSED:
+        return method(matrices_of(system), options, log)
+    if "solver" in options.applicable and options.solver == "auto":
+        options = replace(options, solver="sign")  # ADI would need a shift for each resonance
+    return method(matrices_of(system), options, log)
+
+
+def _fits_densely(system: LTISystem) -> bool:
+    return system.n <= 5000 and not why_sign_does_not_fit(matrices_of(system))
+
+
+def _in_first_order(outcome: Outcome) -> Outcome:
+    model = outcome.rom
+    return replace(
+        outcome, rom=evenly_scaled(model) if isinstance(model, SecondOrderModel) else model
+    )
