@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from pmor_parallel.core.errors import NumericalError
-from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.reduced import ReducedModel, standard_form
 from pmor_parallel.linalg.orthogonal import small_svd
 from pmor_parallel.systems.polynomial import Coefficient
 
@@ -33,7 +33,7 @@ class SplitError(NumericalError):
 
 @dataclass(frozen=True)
 class Split:
-    #: With a regular E, and the constant term in D.
+    #: With E = I, and the constant term in D.
     finite: ReducedModel
     #: Of s, s², and so on.
     coefficients: list[Coefficient]
@@ -100,7 +100,7 @@ class _Pencil:
         W, left_steps = _infinite_subspace(A.T, self._inverse.T, *nulls[::-1], tolerance)
         if steps != left_steps:
             raise SplitError
-        right, left = _annihilator(A.T @ W), _annihilator(A @ V)
+        right, left = _annihilator(A.T @ W, ~E.any(axis=0)), _annihilator(A @ V, ~E.any(axis=1))
         finite = ReducedModel(
             left.T @ A @ right, left.T @ model.B, model.C @ right, E=left.T @ E @ right, dt=model.dt
         )
@@ -109,7 +109,7 @@ class _Pencil:
             X = V @ np.linalg.solve(block, W.T @ load)
             powers.append((-model.C @ X, abs(model.C) @ abs(X)))
             load = E @ X
-        return _Parts(finite, powers)
+        return _Parts(standard_form(finite), powers)
 
 
 def _infinite_subspace(
@@ -129,16 +129,19 @@ def _infinite_subspace(
     return V, widths
 
 
-def _annihilator(M: np.ndarray) -> np.ndarray:
+def _annihilator(M: np.ndarray, is_algebraic: np.ndarray) -> np.ndarray:
     """A basis of the vectors orthogonal to M's columns, which is the identity in some of its rows.
 
     An orthonormal one would mix fast states into slow ones, and round the slow poles away.
     """
-    n, count = M.shape
-    Q = np.linalg.qr(M)[0]
-    order = scipy.linalg.qr(Q.T, mode="r", pivoting=True)[1] if count else np.arange(n)
-    bound, free = order[:count], np.sort(order[count:])
-    basis = np.eye(n)[:, free]
+    bound, others = np.flatnonzero(is_algebraic), np.flatnonzero(~is_algebraic)
+    # Algebraic states follow from the others. These combinations of M's columns bind some more.
+    rest = M[others] @ scipy.linalg.qr(M[bound].T)[0][:, len(bound) :] if len(bound) else M
+    if rest.size:
+        pivots = scipy.linalg.qr(np.linalg.qr(rest)[0].T, mode="r", pivoting=True)[1]
+        bound = np.append(bound, others[pivots[: rest.shape[1]]])
+    free = np.setdiff1d(others, bound)
+    basis = np.eye(len(M))[:, free]
     basis[bound] = -np.linalg.solve(M[bound].T, M[free].T)
     return basis
 
@@ -147,7 +150,7 @@ def _misfit(
     model: ReducedModel, finite: ReducedModel, coefficients: list[Coefficient]
 ) -> tuple[float, float]:
     """The largest difference from direct solves over the range of the poles, and the gain."""
-    rates = abs(np.linalg.eigvals(np.linalg.solve(finite.E, finite.A)))
+    rates = abs(finite.poles())
     fastest = rates.max(initial=0.0) or np.linalg.norm(model.A) / (np.linalg.norm(model.E) or 1.0)
     slowest = rates[rates > 1e-14 * fastest].min(initial=fastest)
     misfit = gain = 0.0
