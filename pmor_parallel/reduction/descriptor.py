@@ -77,8 +77,8 @@ def _for_proper_part(options: Options, part: FinitePart) -> Options:
 
 
 def _allowing_for_misfit(outcome: Outcome, part: FinitePart) -> Outcome:
-    """A split that direct solves do not quite confirm makes the bound larger, and an estimate."""
-    if outcome.bound is None or part.misfit <= 1e-6 * outcome.bound:
+    """A general split rests on decisions about ranks, and only samples confirm it."""
+    if outcome.bound is None or part.structure.kind != "small general":
         return outcome
     return replace(outcome, bound=outcome.bound + part.misfit, bound_kind="estimate")
 

@@ -11,6 +11,7 @@ from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.pencil import Pencil, WrappedPencil
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
 from pmor_parallel.systems.lti import StateSpace
 
 
@@ -86,6 +87,32 @@ class DeflatedPencil(WrappedPencil):
         both = (False, True)
         loads = [Sides(*map(self._modes.out_of_load, sides, both)) for sides in given]
         return [Sides(*map(self._modes.out_of_state, x, both)) for x in self._base.solve(loads)]
+
+
+class _FinitePencil(WrappedPencil):
+    """A pencil whose solutions are consistent, whatever the load."""
+
+    def __init__(self, base: Pencil, constraints: Constraints) -> None:
+        super().__init__(base, np.zeros(0))
+        self._constraints = constraints
+
+    def A(self, X: Tall, transposed: bool = False, dual: bool | None = None) -> Tall:
+        return self._base.A(X, transposed, dual)
+
+    def factorize(self, shifts: Sequence[complex]) -> None:
+        self._base.factorize(shifts)
+
+    def solve(self, given: Sequence[Sides]) -> list[Sides]:
+        consistent, both = self._constraints.consistent, (False, True)
+        return [Sides(*map(consistent, x, both)) for x in self._base.solve(given)]
+
+
+def without_infinite_poles(pencil: Pencil, system: StateSpace) -> Pencil:
+    """For an eigensolver, to which rounded infinite poles of index 2 look like large ones."""
+    constraints = system.constraints
+    if constraints and constraints.blocks.index == 2:
+        return _FinitePencil(pencil, constraints)
+    return pencil
 
 
 def deflated(pencil: Pencil, modes: Modes, rate: float) -> Pencil:

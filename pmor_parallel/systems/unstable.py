@@ -12,7 +12,7 @@ from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.glimpse import Glimpse, glimpse
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.modes import deflated
+from pmor_parallel.systems.modes import deflated, without_infinite_poles
 from pmor_parallel.systems.nearby import NearbyPoles, nearby_poles
 from pmor_parallel.systems.splitting import LIGHT_DAMPING, Splitting, split
 
@@ -148,7 +148,8 @@ class PoleSearch:
                 return radius
 
     def _deflated(self) -> Pencil:
-        return deflated(self._pencil, self.found.both, self.scale)
+        finite = without_infinite_poles(self._pencil, self._system)
+        return deflated(finite, self.found.both, self.scale)
 
     def _is_suspect(self, poles: np.ndarray) -> np.ndarray:
         return poles.real > -1e-9 * abs(poles) - 1e-12 * self.scale

@@ -9,7 +9,7 @@ from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.modes import Modes, deflated
+from pmor_parallel.systems.modes import Modes, deflated, without_infinite_poles
 from pmor_parallel.systems.nearby import nearby_poles
 
 MOST_MODES = 1000
@@ -66,7 +66,8 @@ class ModeSearch:
         if found.count >= MOST_MODES:
             raise NumericalError(f"That takes over {MOST_MODES} modes. Ask for fewer, or use bt.")
         setting.pencil.factorize([-self.point if self.point.imag else -self.point.real])
-        pencil = deflated(setting.pencil, found, setting.span.fastest)
+        finite = without_infinite_poles(setting.pencil, setting.system)
+        pencil = deflated(finite, found, setting.span.fastest)
         count = int(np.clip(count, _LEAST_BATCH, _LARGEST_BATCH))
         for attempt in range(3):
             right = nearby_poles(pencil, count << attempt, seed=found.count)
