@@ -2,7 +2,7 @@
 
 import argparse
 
-from bench import dense, interpolation, sparse
+from bench import dense, interpolation, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
@@ -11,6 +11,7 @@ SUITES = {
     "dense": dense.against_slicot,
     "dense-scaling": dense.scaling,
     "irka": interpolation.irka,
+    "beam": structures.beam,
 }
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)

@@ -105,7 +105,8 @@ class Bench:
         if not model.startswith(PREFIX):
             return located(model)
         path = self.scratch / "model.mat"
-        scipy.io.savemat(path, {name: whole(M) for name, M in example_matrices(model).items()})
+        given = example_matrices(model).items()
+        scipy.io.savemat(path, {name: whole(M) for name, M in given if M is not None})
         return str(path)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pmor_parallel.analysis.response import Peaks
 from pmor_parallel.analysis.yardstick import DECADES_BETWEEN_FIRST_SAMPLES, LARGEST, Yardstick
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.normal_modes import modal_form
@@ -51,7 +52,7 @@ class StructureReference(Yardstick):
     ) -> None:
         super().__init__(structure.comm, span, band, structure.layout.n <= EXACT_UP_TO)
         self._structure, self._solver, self._span = structure, solver, span
-        self._subspace = Subspace(structure)
+        self._subspace, self._is_global = Subspace(structure), band == (0.0, np.inf)
         self._sites: list[_Site] = []
         self._current: list[_Site] = []
         if self.is_exact:
@@ -73,6 +74,15 @@ class StructureReference(Yardstick):
     def shapes(self, coordinates: np.ndarray) -> Tall:
         """Vectors of `space` as displacements of the structure."""
         return self._subspace.V @ (self._modes @ coordinates)
+
+    def peak(self) -> Peaks:
+        """Over all frequencies it leaves out the rigid modes, whose gain has no bound."""
+        if not self._is_global:
+            return super().peak()
+        V = np.eye(len(self.space.M))[:, ~self.space.K.any(axis=0)]
+        rigid = projected(self.space, V, V)
+        rigid.D = 0 * rigid.D
+        return self.errors(rigid)
 
     def grow_to(self, size: int) -> None:
         """Until it has that many degrees of freedom, or nothing is left in doubt."""

@@ -32,7 +32,7 @@ def with_gramians(
     """
     if not system.constraints:
         refuse_empty_mass_rows(system.E)
-    solver, reason = _first_choice(system, options)
+    solver, reason = first_choice(system, options)
     reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
     if solver == "adi":
         is_free = options.solver == "auto" and options.max_iterations is None
@@ -59,7 +59,7 @@ def with_gramians(
     return use(gramians)
 
 
-def _first_choice(system: StateSpace, options: Options) -> tuple[str, str]:
+def first_choice(system: StateSpace, options: Options) -> tuple[str, str]:
     n = system.layout.n
     if options.solver != "auto":
         return options.solver, "asked for"

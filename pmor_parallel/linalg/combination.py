@@ -140,8 +140,14 @@ def _on_common_pattern(
 ) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
     """The union of the patterns and the diagonal, and each term's values on it, a row a term."""
     pattern = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+    pattern, marks = pattern.astype(bool), []
     for term in terms:
-        pattern = pattern + abs(term)
-    pattern.data[:] = 1.0
-    # Imaginary parts of 1 keep every place of the pattern alive in the sum.
-    return pattern, np.array([(term + 1j * pattern).data.real for term in terms])
+        term.sum_duplicates()
+        places = np.ones(term.nnz, bool), term.indices, term.indptr
+        marks.append(scipy.sparse.csr_matrix(places, term.shape))
+        pattern = pattern + marks[-1]
+    values = np.zeros((len(terms), pattern.nnz))
+    for row, term, own in zip(values, terms, marks, strict=True):
+        is_whole = term.nnz == pattern.nnz
+        row[slice(None) if is_whole else (pattern.astype(np.int8) + own).data == 2] = term.data
+    return pattern, values

@@ -103,7 +103,9 @@ class Communicator:
         self.mpi.Free()
 
     def _reduce(self, values: Any, operation: Any) -> Any:
-        total = np.array(values, order="C")
+        # mpi4py rejects the explicit byte order that arrays from a file can carry.
+        total = np.asarray(values)
+        total = total.astype(total.dtype.type, order="C")
         if self.size > 1:
             self.mpi.Allreduce(MPI.IN_PLACE, total.reshape(-1), operation)
         return total if total.ndim else total.item()

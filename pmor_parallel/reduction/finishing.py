@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from pmor_parallel.analysis.reference import Reference
 from pmor_parallel.analysis.setting import Setting
-from pmor_parallel.core.progress import Convergence
+from pmor_parallel.analysis.yardstick import Yardstick
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel, leading_states
 from pmor_parallel.core.result import BoundKind
 from pmor_parallel.reduction.outcome import Outcome
 
+Y = TypeVar("Y", bound=Yardstick)
 _ROUNDING, _LARGEST_REPAIR = 1e-14, 1e-9
 
 
@@ -24,24 +28,20 @@ class Accuracy:
     gain: float | None = None
 
 
-class Judge:
+class Judge(Generic[Y]):
     """Measures candidate models against the reference, and against the request. Collective."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._options, self._log = setting.options, setting.log
-        self.has_tolerance = self._options.tolerance(1.0) is not None
-        self.reference: Reference = setting.reference(needs_band=self.has_tolerance)
-        if setting.band or setting.span.has_algebraic_rows or setting.span.origin:
-            band = sorted(map(setting.user_frequency, self.reference.band))
-            setting.log.details["error_band"] = band
+    def __init__(self, reference: Y, options: Options, log: RunLog) -> None:
+        self.reference, self._options, self._log = reference, options, log
+        self.has_tolerance = options.tolerance(1.0) is not None
         self._gain: tuple[int, float] | None = None
 
     @property
     def gain(self) -> float | None:
         if self._options.rtol is None:
             return None
-        if self._gain is None or self._gain[0] != len(self.reference.samples):
-            self._gain = len(self.reference.samples), float(self.reference.peak().gains[0])
+        if self._gain is None or self._gain[0] != self.reference.space.order:
+            self._gain = self.reference.space.order, float(self.reference.peak().gains[0])
         return self._gain[1]
 
     @property
@@ -68,6 +68,14 @@ class Judge:
             "A narrower --band may allow an estimate."
         )
         return Accuracy()
+
+
+def judge_for(setting: Setting) -> Judge[Reference]:
+    """Collective."""
+    reference = setting.reference(needs_band=setting.options.tolerance(1.0) is not None)
+    if setting.band or setting.span.has_algebraic_rows or setting.span.origin:
+        setting.log.details["error_band"] = sorted(map(setting.user_frequency, reference.band))
+    return Judge(reference, setting.options, setting.log)
 
 
 def finished(

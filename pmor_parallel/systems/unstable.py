@@ -28,6 +28,10 @@ _STAND_OFFS = (1e-2, 1e-3, 1e-4)
 class TooManyUnstablePolesError(NumericalError):
     """More than a sparse search should keep."""
 
+    def __init__(self, message: str, are_on_axis: bool = False) -> None:
+        super().__init__(message)
+        self.are_on_axis = are_on_axis
+
 
 def is_diagonally_stable(system: StateSpace) -> bool:
     """Whether Gershgorin's discs rule out poles right of the axis, which costs no solve."""
@@ -55,6 +59,7 @@ class PoleSearch:
         self.found = Splitting.none(system)
         #: Whether a lightly damped pole was seen on the way.
         self.saw_resonance = False
+        self._are_on_axis = False
 
     def near(self, point: complex) -> None:
         """Search there. Unstable poles come in families, so then look right of those found."""
@@ -163,6 +168,7 @@ class PoleSearch:
             suspects = np.flatnonzero(self._is_suspect(poles))
             if not len(suspects):
                 return radius
+            self._are_on_axis = bool((abs(poles.real) <= 1e-8 * abs(poles)).mean() > 0.9)
             if (threshold := _clean_threshold(right, suspects[-1])) is not None:
                 left = right if pencil.symmetric else nearby_poles(pencil, count, True, seed)
                 V, W = right.nearer_than(threshold), left.nearer_than(threshold)
@@ -172,7 +178,7 @@ class PoleSearch:
             count *= 2
             if count == 4 * _FIRST_COUNT:
                 self._at_many()
-        raise _too_many()
+        raise _too_many(self._are_on_axis)
 
     def _add(self, V: Tall, W: Tall) -> None:
         known = self.found.both
@@ -180,7 +186,7 @@ class PoleSearch:
         if known.count < 4 * _FIRST_COUNT <= self.found.count:
             self._at_many()
         if self.found.count > MOST_POLES:
-            raise _too_many()
+            raise _too_many(self._are_on_axis)
 
 
 def _clean_threshold(near: NearbyPoles, last: int) -> float | None:
@@ -196,8 +202,9 @@ def _clean_threshold(near: NearbyPoles, last: int) -> float | None:
     return float(np.sqrt(sizes[place] * sizes[place + 1]))
 
 
-def _too_many() -> TooManyUnstablePolesError:
+def _too_many(are_on_axis: bool) -> TooManyUnstablePolesError:
     return TooManyUnstablePolesError(
         f"The model has more than {MOST_POLES} poles that are not stable, too many to keep. "
-        "Check the sign of A in E x' = A x + B u, or try --solver sign."
+        "Check the sign of A in E x' = A x + B u, or try --solver sign.",
+        are_on_axis,
     )

@@ -20,7 +20,7 @@ _ADVICE = "Ask for less, narrow the --band, or allow more points with --max-iter
 
 
 def greedy_model(
-    setting: Setting, judge: Judge, two_sided: bool
+    setting: Setting, judge: Judge[Reference], two_sided: bool
 ) -> tuple[ReducedModel, Convergence]:
     """Collective. All solutions lie in the reference's basis, so the rest is small work."""
     options, reference, on_root = setting.options, judge.reference, setting.system.comm.on_root

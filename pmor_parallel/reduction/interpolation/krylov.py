@@ -16,7 +16,7 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.reduction.finishing import Accuracy, Judge, finished
+from pmor_parallel.reduction.finishing import Accuracy, finished, judge_for
 from pmor_parallel.reduction.interpolation.greedy import greedy_model
 from pmor_parallel.reduction.interpolation.moments import MomentSpaces
 from pmor_parallel.reduction.outcome import Outcome
@@ -46,7 +46,7 @@ def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
             raise InputError(
                 "moments counts the blocks at each of the expansion_points: give them."
             )
-        judge = Judge(setting)
+        judge = judge_for(setting)
         model, record = greedy_model(setting, judge, two_sided)
         if options.order is not None and model.order < options.order:
             log.warn(f"The order is {model.order}, not {options.order}: {_INVARIANT}.")
@@ -95,7 +95,7 @@ def _at_points(
         reason = _INVARIANT if is_invariant else "the approximant of that order does not exist"
         setting.log.warn(f"The order is {model.order}, not {asked}: {reason}.")
     # The match is local, so an error is stated only for a band that the user has named.
-    accuracy = Judge(setting).accuracy(model) if setting.band else Accuracy()
+    accuracy = judge_for(setting).accuracy(model) if setting.band else Accuracy()
     return finished(setting, method, model, record, accuracy)
 
 
@@ -118,7 +118,7 @@ def _regular_model(setting: Setting, spaces: MomentSpaces, order: int) -> Reduce
 def _to_tolerance(
     setting: Setting, spaces: MomentSpaces, record: Convergence
 ) -> tuple[ReducedModel, Accuracy]:
-    judge, order, last = Judge(setting), 0, -1
+    judge, order, last = judge_for(setting), 0, -1
     best: tuple[float, ReducedModel] | None = None
     while last < order <= _LARGEST_ORDER:
         last = order

@@ -85,7 +85,7 @@ def _balanced_shapes(setting: StructureSetting) -> tuple[list[_Balanced], str]:
 
 def _of_small(model: SecondOrderModel) -> list[tuple]:
     matrices = model.M, model.Damping, model.K, model.B2, model.Cp, model.Cv
-    with SecondOrderSystem(*matrices, comm=Communicator.alone()) as small:
+    with (small := SecondOrderSystem(*matrices, comm=Communicator.alone())):
         kinds, _ = _from_gramians(structure_in(small), Options(solver="sign"), RunLog())
     return [(V.local, W.local, values, kept) for V, W, values, kept in kinds]
 

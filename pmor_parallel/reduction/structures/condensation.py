@@ -116,7 +116,7 @@ def _held(
         for matrix, diagonal in ((structure.matrices.M, 0.0), (structure.matrices.K, stiffness)):
             parts.append(SparseMatrix.decoupled(matrix, masters, diagonal * ~is_inner))
             resources.enter_context(destroying(parts[-1]))
-        matrices = Quadratic(*parts)
+        matrices = Quadratic(parts[0], parts[1])
         solver = QuadraticSolver(matrices, SolveSettings.of(setting.options))
         resources.enter_context(destroying(solver))
         unit = Tall(layout, (np.asarray(layout.rows)[:, None] == np.asarray(masters, int)) * 1.0)

@@ -17,8 +17,8 @@ from pmor_parallel.core.progress import RunLog
 from pmor_parallel.linalg.companion import halves
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.modal.choice import ModeChoice
 from pmor_parallel.reduction.modal.selection import invariant_part, is_needed
-from pmor_parallel.reduction.modal.truncation import ModeChoice
 from pmor_parallel.reduction.structures.setting import StructureSetting
 from pmor_parallel.systems.subspace import Subspace
 

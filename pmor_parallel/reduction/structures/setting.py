@@ -114,7 +114,9 @@ class StructureSetting:
 
     def _is_stable(self, model: SecondOrderModel) -> bool:
         poles = self.structure.comm.on_root(lambda: Response(model, self.span.slowest).poles)
-        margin = np.where(abs(poles) <= self.span.zero, np.inf, 1e-11 * abs(poles))
+        # Rounding can move a rigid mode's poles either way, and damping moves one to the left.
+        near_zero = np.where(poles.real < 0, 1e-4, 1.0) * self.span.zero
+        margin = np.where(abs(poles) <= near_zero, np.inf, 1e-11 * abs(poles))
         if len(beyond := poles[poles.real > margin]):
             self.log.warn(
                 f"The reduced model is not stable; it has a pole at {beyond[0]:.6g}. Only a "
