@@ -96,9 +96,10 @@ def test_failure_leaves_the_earlier_result_and_partial_ones_go_beside_it(tmp_pat
     out = tmp_path / "out"
     output_of(pmor("reduce", SMALL, "-o", out))
     before = {path: path.read_bytes() for path in out.iterdir()}
-    scipy.io.savemat(tmp_path / "singular.mat", {**t3(), "E": np.diag([1.0, 1, 0])})
+    E = np.diag([1.0, 1, 0])
+    scipy.io.savemat(tmp_path / "singular.mat", {**t3(), "A": -E, "E": E})
     adi = ["-o", out, "--ranks", 2, "--solver", "adi"]
-    assert_one_message(pmor("reduce", tmp_path / "singular.mat", *adi), 2, "E is singular")
+    assert_one_message(pmor("reduce", tmp_path / "singular.mat", *adi), 2, "singular pencil")
     assert_one_message(pmor("reduce", SMALL, *adi, "--max-iterations", 2), 3, "out.partial")
     assert report_in(tmp_path / "out.partial")["converged"] is False
     assert before == {path: path.read_bytes() for path in out.iterdir()}

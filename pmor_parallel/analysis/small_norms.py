@@ -47,5 +47,5 @@ def hinf_of_small(model: ReducedModel, band: Band | None) -> Peak:
 
 def _standard(model: ReducedModel) -> ReducedModel:
     if model.order and np.linalg.cond(model.E) > 1e15:
-        raise InputError("This model's E is singular. Make an LTISystem of it, and give a band.")
+        raise InputError("This model's E is singular. Make an LTISystem of it first.")
     return standard_form(model)

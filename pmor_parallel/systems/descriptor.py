@@ -12,7 +12,6 @@ import scipy.sparse
 
 from pmor_parallel.core.errors import InputError, SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil, solve_one_side
 from pmor_parallel.linalg.shifted import SolveSettings
@@ -21,7 +20,7 @@ from pmor_parallel.systems.constraints import Blocks, Constraints
 from pmor_parallel.systems.finite_subspace import restricted, spread, why_restriction_does_not_fit
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.magnitudes import Magnitudes, mass_factors
-from pmor_parallel.systems.mass import MassSolver
+from pmor_parallel.systems.mass import SINGULAR_CONDITION, MassSolver
 from pmor_parallel.systems.passive import has_passive_structure
 from pmor_parallel.systems.polynomial import Coefficient, polynomial_model
 from pmor_parallel.systems.scaling import Scaling, equilibration
@@ -43,7 +42,9 @@ Kind = Literal["regular", "index 1", "Stokes-like index 2", "small general", "la
 LARGEST_GENERAL = 2500
 # Up to this size all methods work on dense matrices anyway.
 _SMALL = 600
-# Where to try solving with s E − A, as shares of the fastest rate: no model has poles at all.
+# Lower than the solvers' own limit, so that an E which they refuse is never called regular.
+_DOUBTFUL_CONDITION = 1e14
+# Where to try solving with s E − A, as shares of the fastest rate: no model has a pole at each.
 _TRIAL_POINTS = (1.37e-3, 0.731, 1.19e-6, 2.3e-10, 1.7e3)
 
 
@@ -113,8 +114,9 @@ def _is_regular(system: StateSpace, settings: SolveSettings, thorough: bool) -> 
         return False
     if system.E.is_diagonal or (system.layout.n > LARGEST_GENERAL and not thorough):
         return True
+    limit = _DOUBTFUL_CONDITION if thorough else SINGULAR_CONDITION
     with destroying(system.E.scaled(*mass_factors(system.E))) as E, suppress(SingularMatrixError):
-        MassSolver(E, settings).destroy()
+        MassSolver(E, settings, limit).destroy()
         return True
     return False
 
@@ -229,8 +231,7 @@ def _on_root(system: StateSpace) -> ReducedModel:
         parts = comm.exchange([rows if rank == 0 else None for rank in range(comm.size)])
         return scipy.sparse.vstack(parts).toarray() if comm.rank == 0 else np.zeros((0, 0))
 
-    matrices: tuple[SquareMatrix, ...] = (system.A, system.E)
-    A, E = (whole(matrix.local_rows()) for matrix in matrices)
+    A, E = (whole(matrix.local_rows()) for matrix in (system.A, system.E))
     B, Ct = (port.whole()[: len(A)] for port in (system.B, system.Ct))
     return ReducedModel(A, B, Ct.T, system.D, E, system.dt or 0.0)
 

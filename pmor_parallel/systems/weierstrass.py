@@ -116,7 +116,8 @@ def _infinite_subspace(
     A: np.ndarray, inverse: np.ndarray, null: np.ndarray, left_null: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, list[int]]:
     """An orthonormal basis, and its width after each step. There are as many steps as the index."""
-    V, widths = null, []
+    V = null
+    widths: list[int] = []
     while V.shape[1] > (widths or [0])[-1]:
         widths.append(V.shape[1])
         images = A @ V

@@ -174,9 +174,10 @@ def test_a_tolerance_under_rounding_is_not_claimed(reduce):
 
 
 @pytest.mark.parametrize("E", [np.diag([1.0, 1, 0]), [[1.0, 0, 0], [0, 1, -1], [0, -1, 1]]])
-def test_a_singular_e_is_named(reduce, E):
-    with pytest.raises(pmor.InputError, match="E is singular"):
-        reduce({**t3(), "B": np.ones(3), "E": E})
+def test_a_singular_e_leaves_its_finite_poles(reduce, E):
+    model = {**t3(), "B": np.ones((3, 1)), "E": E}
+    result = reduce(model, tol=1e-9)
+    assert result.order <= 2 and sampled_error(model, result.rom, [0, 1, 1e6]) < 1e-9
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -82,7 +82,7 @@ def test_any_index_behind_random_transformations(index):
 
 
 def test_a_proper_model_of_high_index_gets_no_polynomial_states():
-    model, proper, powers = weierstrass(3, proper=True)
+    model, _, powers = weierstrass(3, proper=True)
     rom = reduced(model, "bt", order=6).rom
     assert len(rom.poles()) == rom.order == 6
     np.testing.assert_allclose(rom.D, powers[0], atol=1e-10)

@@ -70,12 +70,13 @@ def test_dependent_columns_are_deflated(point):
     assert matched(model, reduced(model, "pade", order=6, expansion_points=point).rom, point) == 6
 
 
-def test_a_singular_e_has_moments_but_no_markov_parameters():
+def test_a_singular_e_has_its_moments_matched():
     model = clustered(2)
     model["E"][40:] = 0
-    assert matched(model, reduced(model, "pade", order=6, expansion_points=1).rom, 1.0) == 5
-    with pytest.raises(pmor.InputError, match="E is singular"):
-        reduced(model, "pade", order=6, expansion_points="inf")
+    rom = reduced(model, "pade", order=6, expansion_points=1).rom
+    small = moments(vars(rom), 1.0, 5)
+    small[0] += rom.D  # the algebraic equations' share
+    np.testing.assert_allclose(small, moments(model, 1.0, 5), rtol=1e-8)
 
 
 def test_pade_steps_over_a_breakdown():
@@ -229,7 +230,7 @@ def test_penalty_equations_do_not_swamp_the_projection(models):
     data = scipy.io.loadmat(path)
     model = {name: data[key] for name, key in zip("ABCDE", "AbcdE", strict=True)}
     model["D"] = dense(model["D"])
-    omega = np.linspace(0.1, result.details["error_band"][1], 6)
+    omega = np.geomspace(0.1, 1e4, 6)
     assert result.order == 20
     assert on_root(sampled_error, model, result.rom, omega) <= result.error_bound
 
@@ -241,5 +242,7 @@ def test_an_error_figure_says_that_it_skips_undamped_resonances():
 
 
 def test_greedy_points_go_on_when_the_model_has_caught_up_with_the_reference(models):
-    result = pmor.krylov(pmor.load(models / "rcl_index1.mat"), order=20, projection="two-sided")
+    result = pmor.krylov(
+        pmor.load(models / "rcl_index1.mat"), order=20, projection="two-sided", band=(0, 0.4)
+    )
     assert result.order == 20 and result.error_bound < 1e-6
