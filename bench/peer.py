@@ -54,7 +54,7 @@ def pymor_structure(shapes: str, stored: dict[str, Any], order: int) -> dict[str
     B, C = (scipy.sparse.csr_matrix(stored[name]).toarray() for name in ("B", "Cp"))
     model = SecondOrderModel.from_matrices(M, alpha * M + beta * K, K, B, C)
     if shapes == "krylov":
-        V = arnoldi(model.M, model.K, model.B, order // 2 // B.shape[1])
+        V = arnoldi(model.M, model.K, model.B.as_range_array(), order // 2 // B.shape[1])
     else:
         V = gram_schmidt(eigs(model.K, model.M, k=order // 2, sigma=0.0)[1].real)
     rom = SOLTIPGReductor(model, V, V).reduce().to_lti()
