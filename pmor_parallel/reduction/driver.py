@@ -46,6 +46,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
         "gain": outcome.gain,
         "model": origin.name,
         "input_checksums": origin.checksums,
+        "input_names": list(origin.input_names),
+        "output_names": list(origin.output_names),
         "options": options.as_dict(),
         "versions": versions(),
         "phase_seconds": log.phase_seconds,

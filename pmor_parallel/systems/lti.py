@@ -26,6 +26,9 @@ class Origin:
     name: str = ""
     checksums: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: Empty if the model does not name them.
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
