@@ -15,6 +15,9 @@ class SmallBases:
         self._two_sided = two_sided
         self._V = self._W = np.zeros((0, 0))
 
+    def right(self, rows: int) -> np.ndarray:
+        return _padded(self._V, rows)
+
     def model(self, space: ReducedModel, order: int | None = None) -> ReducedModel:
         """`space` projected on the leading columns."""
         V, W = (_padded(basis, space.order)[:, :order] for basis in (self._V, self._W))

@@ -94,7 +94,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write rom.mat and report.json to a folder, whole or not at all, and return its path.
 
     A result that did not converge goes to FOLDER.partial. Not collective: any rank may call
-    it, or all of them. Needs no MPI.
+    it, or all of them. But all must if the result has a `basis`, of which each writes its rows.
     """
     from pmor_parallel.formats.results import save_result
 

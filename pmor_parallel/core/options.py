@@ -51,7 +51,17 @@ MODAL_DAMPING = Declaration(
     float, "give every mode of a structure this damping ratio, such as 0.02", ("ZETA",), least=0
 )
 
-_COMMON = ("method", "order", "tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
+_COMMON = (
+    "method",
+    "order",
+    "tol",
+    "rtol",
+    "band",
+    "save_basis",
+    "linear_solver",
+    "group_size",
+    "petsc_options",
+)
 _KEEP = "keep_second_order"
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
@@ -118,6 +128,7 @@ class Options:
     masters: tuple[int, ...] | None = _option(
         None, int, "the degrees of freedom to keep, counted from 1", "DOF", is_list=True
     )
+    save_basis: bool = _option(False, bool, "keep V, to rebuild the full state as x ≈ V x_r")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
     group_size: int | None = _option(

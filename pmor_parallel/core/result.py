@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.reduced import ReducedModel
 
 BoundKind = Literal["guaranteed", "estimate"]
@@ -31,6 +32,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     #: The rest of report.json: ranks, seconds, options, versions, convergence history and more.
     details: dict[str, Any] = field(default_factory=dict, repr=False)
+    #: With `save_basis`. Unlike the rest, it is spread over the ranks.
+    basis: Basis | None = field(default=None, repr=False)
 
     @property
     def order(self) -> int:

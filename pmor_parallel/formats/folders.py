@@ -7,7 +7,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -37,11 +37,14 @@ def check_replaceable(folder: Path, is_ours: Callable[[Path], bool]) -> None:
 
 
 @contextmanager
-def replacing(folder: Path, is_ours: Callable[[Path], bool], last: str) -> Iterator[Path]:
+def replacing(
+    folder: Path, is_ours: Callable[[Path], bool], last: str, optional: Collection[str] = ()
+) -> Iterator[Path]:
     """Yield a staging folder, which then takes the place of `folder`.
 
     A folder that cannot be renamed, such as a mount point, or to which the user has added files
     of their own, gets the finished files one by one instead, the one named `last` last.
+    Files named in `optional` belong to the earlier contents, and go with them.
     """
     check_replaceable(folder, is_ours)
     path = folder.resolve()
@@ -53,7 +56,9 @@ def replacing(folder: Path, is_ours: Callable[[Path], bool], last: str) -> Itera
         names = sorted(os.listdir(staging), key=lambda name: name == last)
         for name in names:
             _flush(staging / name)
-        if in_place or (path.exists() and set(os.listdir(path)) - set(names)):
+        if in_place or (path.exists() and set(os.listdir(path)) - {*names, *optional}):
+            for name in set(optional) - set(names):
+                (path / name).unlink(missing_ok=True)
             for name in names:
                 os.replace(staging / name, path / name)
         else:

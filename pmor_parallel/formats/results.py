@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,20 @@ import numpy as np
 import scipy.io
 
 from pmor_parallel.core import second_order
+from pmor_parallel.core.basis import Basis, ranks_of
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.formats import folders
+from pmor_parallel.formats.arrays import mapped, write_rows
+from pmor_parallel.formats.reading.files import sha256
 
 FORMAT = "pmor-result"
 FORMAT_VERSION = 1
 REPORT, ROM = "report.json", "rom.mat"
+BASIS, BASIS_FEEDTHROUGH = "basis.npy", "basis_feedthrough.npy"
+VERIFICATION, PAGE = "verification.json", "report.html"
+_OPTIONAL = (BASIS, BASIS_FEEDTHROUGH, VERIFICATION, PAGE)
 _FIELDS = ("method", "solver", "n", "error_bound", "bound_kind", "stable", "converged")
 _DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings")
 
@@ -29,17 +36,46 @@ def check_destination(folder: str | os.PathLike[str]) -> None:
     folders.check_replaceable(Path(folder), _is_result)
 
 
-def save_result(result: Result, folder: str | os.PathLike[str]) -> Path:
-    """Write the folder whole or not at all; as FOLDER.partial if the result did not converge."""
-    target = Path(folder)
+def save_result(result: Result, folder: str | os.PathLike[str], page: str | None = None) -> Path:
+    """Write the folder whole or not at all; as FOLDER.partial if the result did not converge.
+
+    Collective if the result has a basis, of which each rank writes its rows.
+    """
+    target, basis, ranks = Path(folder), result.basis, ranks_of(result.basis)
     if not result.converged:
         target = Path(os.path.abspath(target) + ".partial" if target.name in ("", "..")
                       else f"{target}.partial")  # fmt: skip
-    with folders.replacing(target, _is_result, last=REPORT) as staging:
-        scipy.io.savemat(staging / ROM, matrices_to_store(result.rom))
-        text = json.dumps(_plain(_report(result)), indent=1, allow_nan=False)
-        (staging / REPORT).write_text(text + "\n", encoding="utf-8")
+    with ExitStack() as pending:
+        replacing = folders.replacing(target, _is_result, last=REPORT, optional=_OPTIONAL)
+        staging = ranks.on_root(pending.enter_context, replacing)
+        if basis:
+            for name, local in ((BASIS, basis.local), (BASIS_FEEDTHROUGH, basis.feedthrough)):
+                if local is not None:
+                    write_rows(staging / name, basis.shape[0], basis.rows, local, ranks)
+        ranks.on_root(_finish, pending, staging, result, page)
     return target
+
+
+def save_verification(verification: dict[str, Any], folder: Path) -> None:
+    """Add it to a stored result, for the model that is there now."""
+    stamp = {"format_version": FORMAT_VERSION, "rom_sha256": sha256(folder / ROM)}
+    pending = folder / f".{VERIFICATION}.{os.getpid()}"
+    try:
+        pending.write_text(json.dumps(plain({**stamp, **verification})) + "\n", encoding="utf-8")
+        os.replace(pending, folder / VERIFICATION)
+    finally:
+        pending.unlink(missing_ok=True)
+
+
+def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None) -> None:
+    with pending:
+        scipy.io.savemat(staging / ROM, matrices_to_store(result.rom))
+        text = json.dumps(plain(_report(result)), indent=1, allow_nan=False)
+        (staging / REPORT).write_text(text + "\n", encoding="utf-8")
+        if "verification" in result.details:
+            save_verification(result.details["verification"], staging)
+        if page is not None:
+            (staging / PAGE).write_text(page, encoding="utf-8")
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -57,7 +93,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             rom=_stored_model(scipy.io.loadmat(path / ROM)),
             hsv=np.array(report["hsv"], dtype=float),
             warnings=tuple(report["warnings"]),
-            details={key: value for key, value in report.items() if key not in _FIELDS + _DERIVED},
+            details={
+                **{key: value for key, value in report.items() if key not in _FIELDS + _DERIVED},
+                **_stored_verification(path),
+            },
+            basis=_stored_basis(path),
             **{name: report[name] for name in _FIELDS},
         )
     except Exception as error:  # SciPy raises many kinds on a damaged file
@@ -76,6 +116,22 @@ def _stored_model(stored: dict[str, Any]) -> ReducedModel:
     return ReducedModel(**{name: stored[name] for name in "ABCDE"}, dt=stored["dt"].item())
 
 
+def _stored_basis(folder: Path) -> Basis | None:
+    if not (folder / BASIS).exists():
+        return None
+    V, forced = mapped(folder / BASIS), folder / BASIS_FEEDTHROUGH
+    return Basis(len(V), range(len(V)), V, mapped(forced) if forced.exists() else None)
+
+
+def _stored_verification(folder: Path) -> dict[str, Any]:
+    """Nothing if rom.mat has changed since."""
+    if not (folder / VERIFICATION).exists():
+        return {}
+    stored = json.loads((folder / VERIFICATION).read_bytes())
+    del stored["format_version"]
+    return {"verification": stored} if stored.pop("rom_sha256") == sha256(folder / ROM) else {}
+
+
 def _report(result: Result) -> dict[str, Any]:
     return {
         "format": FORMAT,
@@ -84,21 +140,21 @@ def _report(result: Result) -> dict[str, Any]:
         "order": result.order,
         "dt": result.rom.dt,
         "warnings": result.warnings,
-        **result.details,
+        **{key: value for key, value in result.details.items() if key != "verification"},
         "hsv": result.hsv,
     }
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Strict JSON, which has no infinity: such a number is written as null."""
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, complex):
-        return _plain([value.real, value.imag])
+        return plain([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -28,6 +28,12 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     except ConvergenceError as error:
         if error.result is None:
             raise
-        folder = comm.on_root(save_result, error.result, job.output)
+        folder = _saved(error.result, job, comm)
         raise ConvergenceError(f"{error} What was reached is in {folder}.") from error
-    return result, comm.on_root(save_result, result, job.output)
+    return result, _saved(result, job, comm)
+
+
+def _saved(result: Result, job: Job, comm: Communicator) -> Path:
+    if result.basis:
+        return save_result(result, job.output)
+    return comm.on_root(save_result, result, job.output)

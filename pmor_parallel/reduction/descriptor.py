@@ -16,8 +16,9 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.interpolation.krylov import is_two_sided, krylov
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.descriptor import FinitePart, NeedsBandError, finite_part
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import SingularMassError
@@ -67,7 +68,16 @@ def _reduced(
             f"The order is {rom.order}, not {asked}: {kept} states keep the part of G that grows "
             f"with the frequency, and the rest has order {outcome.rom.order}."
         )
-    return _allowing_for_misfit(replace(outcome, rom=rom), part)
+    states = _with_algebraic_states(outcome.states, part) if options.save_basis else None
+    return _allowing_for_misfit(replace(outcome, rom=rom, states=states), part)
+
+
+def _with_algebraic_states(proper: States | None, part: FinitePart) -> States | None:
+    if part.forced is None:
+        return proper
+    V, F = proper or States(part.forced.columns(slice(0)))
+    V = Tall.join([V, Tall.zeros(V.layout, part.polynomial.order)])
+    return States(V, part.forced if F is None else F + part.forced)
 
 
 def _for_proper_part(options: Options, part: FinitePart) -> Options:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
@@ -23,7 +24,7 @@ from pmor_parallel.reduction.choice import (
     has_finite_band,
 )
 from pmor_parallel.reduction.methods import run_method
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.descriptor import NeedsBandError
 from pmor_parallel.systems.lti import LTISystem, origin_of
 from pmor_parallel.systems.unstable import TooManyUnstablePolesError
@@ -67,7 +68,7 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
         warnings=tuple(log.warnings),
         details=details,
     )
-    result = comm.broadcast(result)
+    result = replace(comm.broadcast(result), basis=_basis(outcome.states))
     if failure:
         raise ConvergenceError(failure, result)
     return result
@@ -98,6 +99,14 @@ def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outco
     poles = log.details.get("kept_poles", [])
     is_undamped = len(poles) and not len(outcome.hsv) and not system.dt and np.imag(poles).any()
     return run(for_undamped(options)) if is_undamped else outcome
+
+
+def _basis(states: States | None) -> Basis | None:
+    if states is None:
+        return None
+    (V, F), layout = states, states.V.layout
+    forced = F.local if F is not None and F.norm() else None
+    return Basis(layout.n, layout.rows, V.local.copy(), forced, layout.comm)
 
 
 def _failure(outcome: Outcome, options: Options) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -14,7 +15,8 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel, leading_states
 from pmor_parallel.core.result import BoundKind
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
+from pmor_parallel.systems.lti import StateSpace
 
 Y = TypeVar("Y", bound=Yardstick)
 _ROUNDING, _LARGEST_REPAIR = 1e-14, 1e-9
@@ -79,9 +81,14 @@ def judge_for(setting: Setting) -> Judge[Reference]:
 
 
 def finished(
-    setting: Setting, method: str, model: ReducedModel, record: Convergence, accuracy: Accuracy
+    setting: Setting,
+    method: str,
+    model: ReducedModel,
+    record: Convergence,
+    accuracy: Accuracy,
+    states: Callable[[], States],
 ) -> Outcome:
-    """Collective."""
+    """Collective. `states` is called only if they were asked for."""
     on_root = setting.system.comm.on_root
     system, rounding = setting.system, 0.0
     if not (system.B.norm() and system.Ct.norm()):
@@ -113,7 +120,13 @@ def finished(
         bound_kind=accuracy.kind,
         gain=accuracy.gain,
         stable=not len(doubtful),
+        states=_lifted(system, states(), model.order) if setting.options.save_basis else None,
     )
+
+
+def _lifted(system: StateSpace, states: States, order: int) -> States:
+    V, F = states
+    return States(system.lift(V.columns(slice(order))), None if F is None else system.lift(F))
 
 
 def _strictly_dissipative(model: ReducedModel, rounding: float) -> ReducedModel:

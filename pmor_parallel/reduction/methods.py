@@ -9,7 +9,7 @@ from functools import partial
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled
+from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled, state_units
 from pmor_parallel.equations.dense_route import why_sign_does_not_fit
 from pmor_parallel.reduction.balancing.bt import balanced_truncation
 from pmor_parallel.reduction.descriptor import Method, with_finite_part
@@ -110,7 +110,9 @@ def _fits_densely(system: LTISystem) -> bool:
 
 
 def _in_first_order(outcome: Outcome) -> Outcome:
-    model = outcome.rom
-    return replace(
-        outcome, rom=evenly_scaled(model) if isinstance(model, SecondOrderModel) else model
-    )
+    model, states = outcome.rom, outcome.states
+    if not isinstance(model, SecondOrderModel):
+        return outcome
+    if states:
+        states = states._replace(V=states.V * state_units(model))
+    return replace(outcome, rom=evenly_scaled(model), states=states)

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pmor_parallel.core.progress import Convergence
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import BoundKind
+from pmor_parallel.linalg.tall import Tall
+
+
+class States(NamedTuple):
+    """The user's states are about V x_r + F u."""
+
+    V: Tall
+    F: Tall | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,3 +35,5 @@ class Outcome:
     stable: bool
     #: Why the result is not to be used, though the iteration converged.
     failure: str | None = None
+    #: Only with `save_basis`.
+    states: States | None = None

@@ -73,6 +73,8 @@ class FinitePart:
     obstacle: str = ""
     #: How far the two were found to be from the model.
     misfit: float = 0.0
+    #: What the inputs add to the user's states at once, which those of `system` leave out.
+    forced: Tall | None = None
 
 
 def structure_of(system: StateSpace, settings: SolveSettings, thorough: bool) -> Structure:
@@ -149,7 +151,7 @@ def _constrained_part(
     congruent = given.is_symmetric or has_passive_structure(given, settings)
     constraints = Constraints.of(blocks, congruent)
     system = replace(given, B=right.load, Ct=left.load, D=D, constraints=constraints)
-    part = FinitePart(_structure(blocks), system, polynomial)
+    part = FinitePart(_structure(blocks), system, polynomial, forced=given.lift(right.constant))
     is_small = given.layout.n <= _SMALL and not stays_sparse
     if not blocks.finite_states or not (is_small or given.dt):
         yield part
@@ -186,13 +188,18 @@ def _general_part(given: StateSpace, settings: SolveSettings, splits: bool) -> I
         if split is None:
             yield FinitePart(unknown, None, _polynomial(given, []), obstacle)
             return
+        lift = system.lift
+        states, forced = (
+            lift(Tall.from_whole(given.layout, X)) for X in (split.states, split.forced)
+        )
         if split.finite.order:
             finite = resources.enter_context(destroying(spread(split.finite, given.comm, given.dt)))
+            finite = replace(finite, lift=lambda X: states @ X.whole())
         else:
             finite = replace(given, B=0.0 * given.B, Ct=0.0 * given.Ct, D=split.finite.D)
         structure = Structure("small general", split.index, split.finite.order)
         polynomial = _polynomial(given, split.coefficients)
-        yield FinitePart(structure, finite, polynomial, misfit=split.misfit)
+        yield FinitePart(structure, finite, polynomial, misfit=split.misfit, forced=forced)
 
 
 def _general_scaling(system: StateSpace) -> Scaling:

@@ -35,7 +35,8 @@ def with_same_gramians(system: StateSpace, sign: float = 1.0) -> StateSpace:
     Collective; the caller destroys it. A sign of −1 takes −A for A.
     """
     A, E = combined(system.A, system.E, -sign), combined(system.A, system.E, sign)
-    return StateSpace(A, E, _ROOT_2 * system.B, _ROOT_2 * system.Ct, system.D, 0.0)
+    B, Ct = _ROOT_2 * system.B, _ROOT_2 * system.Ct
+    return StateSpace(A, E, B, Ct, system.D, 0.0, lift=system.lift)
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class Bilinear:
 
     def pole(self, s: np.ndarray) -> np.ndarray:
         return self.sign * (1 + s) / (1 - s)
+
+    def continuous(self, model: ReducedModel) -> ReducedModel:
+        """The twin of a small discrete model."""
+        A, E = model.A - self.sign * model.E, model.A + self.sign * model.E
+        seen = np.linalg.solve(E.T, model.C.T).T
+        return ReducedModel(A, model.B, model.C - seen @ A, model.D - seen @ model.B, E)
 
     def discrete(self, model: ReducedModel) -> ReducedModel:
         """Of a continuous model with E = I. A balanced realization stays balanced."""

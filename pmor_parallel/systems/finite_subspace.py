@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ def restricted(system: StateSpace, constraints: Constraints) -> Restriction:
         model.A = (model.A + model.A.T) / 2
     if system.E.is_symmetric and left is right:
         model.E = (model.E + model.E.T) / 2
-    return Restriction(spread(model, system.comm, system.dt), V, W)
+    lift = system.lift
+    small = replace(spread(model, system.comm, system.dt), lift=lambda X: lift(V @ X.whole()))
+    return Restriction(small, V, W)
 
 
 def spread(model: ReducedModel, comm: Communicator, dt: float | None) -> StateSpace:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +32,10 @@ class Origin:
     output_names: tuple[str, ...] = ()
 
 
+def _unchanged(X: Tall) -> Tall:
+    return X
+
+
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """The matrices of a system, each rank holding a range of rows. C is stored as Cᵀ."""
@@ -44,6 +49,8 @@ class StateSpace:
     dt: float | None
     #: For a singular E whose infinite poles B and C do not reach: how to stay clear of them.
     constraints: Constraints | None = None
+    #: Takes its states to those of the user's model. Collective.
+    lift: Callable[[Tall], Tall] = field(default_factory=lambda: _unchanged)
 
     @property
     def layout(self) -> Layout:

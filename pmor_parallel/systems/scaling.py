@@ -27,8 +27,10 @@ class Scaling(NamedTuple):
 
     def applied_to(self, system: StateSpace) -> StateSpace:
         """The same transfer function, with nothing rounded. Collective; the caller destroys it."""
+        lift = system.lift
         return replace(
             system,
+            lift=lambda X: lift(X.scaled_rows(self.right)),
             A=system.A.scaled(*self),
             E=system.E.scaled(*self),
             B=system.B.scaled_rows(self.left),

@@ -10,7 +10,7 @@ import numpy as np
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, checked_as
 from pmor_parallel.linalg.communicator import Communicator
-from pmor_parallel.linalg.companion import CompanionMatrix, companion_mass, interleaved
+from pmor_parallel.linalg.companion import CompanionMatrix, companion_mass, halves, interleaved
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.quadratic import Quadratic
@@ -64,7 +64,7 @@ class Structure:
             )
         A, E = CompanionMatrix(self.matrices), companion_mass(self.matrices)
         B, Ct = interleaved(0.0 * self.B, self.B), interleaved(self.Cpt, self.Cvt)
-        return StateSpace(A, E, B, Ct, self.feedthrough, 0.0)
+        return StateSpace(A, E, B, Ct, self.feedthrough, 0.0, lift=lambda X: halves(X)[0])
 
 
 class SecondOrderSystem(LTISystem):

@@ -40,12 +40,17 @@ class Split:
     index: int
     #: The largest difference from direct solves that their own rounding does not explain.
     misfit: float
+    #: The model's states are `states` times those of `finite`, plus `forced` times the inputs.
+    states: np.ndarray
+    forced: np.ndarray
 
 
 class _Parts(NamedTuple):
     finite: ReducedModel
     #: For s⁰, s¹, …: the coefficient, and the sizes of the terms that sum to it.
     powers: list[tuple[np.ndarray, np.ndarray]]
+    states: np.ndarray
+    forced: np.ndarray
 
 
 def split_pencil(model: ReducedModel) -> Split:
@@ -73,7 +78,7 @@ def split_pencil(model: ReducedModel) -> Split:
         except (SplitError, np.linalg.LinAlgError):
             continue
         if misfit <= _LARGEST_MISFIT * gain:
-            return Split(finite, terms[1:], len(terms), misfit)
+            return Split(finite, terms[1:], len(terms), misfit, parts.states, parts.forced)
         reason = f"the two parts miss the model's response by {misfit / gain:.0e} of its gain"
     raise SplitError(reason)
 
@@ -109,7 +114,8 @@ class _Pencil:
             X = V @ np.linalg.solve(block, W.T @ load)
             powers.append((-model.C @ X, abs(model.C) @ abs(X)))
             load = E @ X
-        return _Parts(standard_form(finite), powers)
+        forced = -V @ np.linalg.solve(block, W.T @ model.B)
+        return _Parts(standard_form(finite), powers, right, forced)
 
 
 def _infinite_subspace(

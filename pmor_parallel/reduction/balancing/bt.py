@@ -19,10 +19,11 @@ from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.equations.small import hankel_values
 from pmor_parallel.linalg.orthogonal import orthonormal, triangular_factor
 from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.balancing.cut import Cut
 from pmor_parallel.reduction.balancing.rounding import rounding_error
 from pmor_parallel.reduction.balancing.truncation import truncate
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.discrete import (
     DISCRETE_HINT,
     Bilinear,
@@ -97,7 +98,17 @@ class _Reduction:
             gain=cut.gain,
             stable=not kept.order and is_stable,
             failure=None if is_stable else _LOST_STABILITY,
+            states=self._states(cut) if self._options.save_basis else None,
         )
+
+    def _states(self, cut: Cut) -> States:
+        aside = self._gramians.splitting.both
+        V = aside.out_of_state(self._gramians.factors.right @ cut.kept.right)
+        if self._options.balancing_free and V.width and self._bilinear:
+            V = V @ np.linalg.inv(triangular_factor(V))
+        elif self._options.balancing_free and V.width:
+            V = orthonormal(V, tolerance=0.0)
+        return States(self._gramians.stable_part.lift(Tall.join([aside.V, V])))
 
     def _allowing_for_rounding(self) -> tuple[Cut, ReducedModel]:
         """The truncation, with a bound that covers the rounding in its own matrices."""

@@ -20,11 +20,13 @@ _ADVICE = "Ask for less, narrow the --band, or allow more points with --max-iter
 
 
 def greedy_model(
-    setting: Setting, judge: Judge[Reference], two_sided: bool
+    setting: Setting, judge: Judge[Reference], bases: SmallBases
 ) -> tuple[ReducedModel, Convergence]:
-    """Collective. All solutions lie in the reference's basis, so the rest is small work."""
+    """Collective. All solutions lie in the reference's basis, so the rest is small work.
+
+    The model is on the leading columns of `bases`, which grow on rank 0 only.
+    """
     options, reference, on_root = setting.options, judge.reference, setting.system.comm.on_root
-    bases = SmallBases(two_sided)  # used on rank 0 only
     limit = options.max_iterations or _MOST_POINTS
     points: list[float] = []
     record = Convergence("greedy", details={"frequencies": points}, advice=_ADVICE)

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from pmor_parallel.analysis.peak import peak_gain
 from pmor_parallel.analysis.small_norms import h2_of_small
@@ -31,7 +32,7 @@ from pmor_parallel.reduction.balancing.hankel import Balanced
 from pmor_parallel.reduction.balancing.order import clean_cut, tail_bounds
 from pmor_parallel.reduction.balancing.truncation import truncate
 from pmor_parallel.reduction.interpolation.h2_descent import Directions, Hermite, Resolvent, descend
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.projection import GrowingProjection
 from pmor_parallel.systems.scaling import equilibration
@@ -74,7 +75,23 @@ def irka(given: StateSpace, options: Options, log: RunLog) -> Outcome:
         bound_kind="estimate",
         gain=cut.gain,
         stable=system.comm.on_root(rom.is_stable),
+        states=_states(system, factors, cut.best, rom) if options.save_basis else None,
     )
+
+
+def _states(
+    system: StateSpace, factors: GramianFactors, best: Balanced, rom: ReducedModel
+) -> States:
+    """The map with the least error in the impulse response of the states."""
+
+    def fitted() -> np.ndarray:
+        if not rom.order:
+            return best.right[:, :0]
+        cross = scipy.linalg.solve_sylvester(best.model.A, rom.A.T, -best.model.B @ rom.B.T)
+        own = scipy.linalg.solve_continuous_lyapunov(rom.A, -rom.B @ rom.B.T)
+        return best.right @ np.linalg.solve(own, cross.T).T
+
+    return States(system.lift(factors.right @ system.comm.on_root(fitted)))
 
 
 def _balanced_start(

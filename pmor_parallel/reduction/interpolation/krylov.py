@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmor_parallel.analysis.setting import Setting, setting_for
+from pmor_parallel.analysis.small_bases import SmallBases
 from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
@@ -19,7 +20,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.reduction.finishing import Accuracy, finished, judge_for
 from pmor_parallel.reduction.interpolation.greedy import greedy_model
 from pmor_parallel.reduction.interpolation.moments import MomentSpaces
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 
 _LARGEST_ORDER = 600
@@ -47,10 +48,16 @@ def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
                 "moments counts the blocks at each of the expansion_points: give them."
             )
         judge = judge_for(setting)
-        model, record = greedy_model(setting, judge, two_sided)
+        bases = SmallBases(two_sided)
+        model, record = greedy_model(setting, judge, bases)
+
+        def states() -> States:
+            whole = judge.reference.basis
+            return States(whole @ setting.system.comm.on_root(bases.right, whole.width))
+
         if options.order is not None and model.order < options.order:
             log.warn(f"The order is {model.order}, not {options.order}: {_INVARIANT}.")
-        return finished(setting, "krylov", model, record, judge.accuracy(model))
+        return finished(setting, "krylov", model, record, judge.accuracy(model), states)
 
 
 _INVARIANT = "to working accuracy, the Krylov space has no more directions"
@@ -87,7 +94,9 @@ def _at_points(
         record.details["expansion_points"] = spaces.points
         if options.tolerance(1.0) is not None:
             model, accuracy = _to_tolerance(setting, spaces, record)
-            return finished(setting, method, model, record, accuracy)
+            return finished(
+                setting, method, model, record, accuracy, lambda: States(spaces.basis(model.order))
+            )
         asked = spaces.take_blocks(options.moments) if options.moments else options.order or 0
         model = _regular_model(setting, spaces, asked)
         is_invariant = spaces.grow_to(asked) < asked
@@ -96,7 +105,9 @@ def _at_points(
         setting.log.warn(f"The order is {model.order}, not {asked}: {reason}.")
     # The match is local, so an error is stated only for a band that the user has named.
     accuracy = judge_for(setting).accuracy(model) if setting.band else Accuracy()
-    return finished(setting, method, model, record, accuracy)
+    return finished(
+        setting, method, model, record, accuracy, lambda: States(spaces.basis(model.order))
+    )
 
 
 def _regular_model(setting: Setting, spaces: MomentSpaces, order: int) -> ReducedModel:

@@ -78,14 +78,24 @@ class MomentSpaces:
         return min(order, self._projection.order if side is None else self._widths[side])
 
     def model(self, order: int) -> ReducedModel:
+        if bases := self._invariant_bases(order):
+            return self._setting.system.project(*bases)
+        return self._projection.model(min(order, self._projection.order))
+
+    def basis(self, order: int) -> Tall:
+        """The V of that model."""
+        bases = self._invariant_bases(order)
+        return bases[0] if bases else self._projection.V.columns(slice(order))
+
+    def _invariant_bases(self, order: int) -> tuple[Tall, Tall] | None:
+        """An invariant space makes the model exact by itself, whatever tests it."""
         side = self._exact_side
         if side is None or order < self._widths[side] or self._widths[0] == self._widths[1]:
-            return self._projection.model(min(order, self._projection.order))
-        # An invariant space makes the model exact by itself, whatever tests it.
+            return None
         system, basis = self._setting.system, self._projection.W if side else self._projection.V
         other = orthonormal(system.E.multiply(basis, bool(side)))
         other = other if other.width == basis.width else basis
-        return system.project(*((other, basis) if side else (basis, other)))
+        return (other, basis) if side else (basis, other)
 
     def is_sound(self, model: ReducedModel) -> bool:
         """Whether it is regular at each point, and has the value promised there. Not collective."""

@@ -35,6 +35,7 @@ class Remainder:
             if not 1e-17 * right.norm() < new.right.norm() < term.right.norm():
                 break
             term, right = new, right + new.right
+        self.kept_basis, self.static_states = kept.V, -1.0 * right
         self.static_gain = system.comm.broadcast(-system.Ct.dot(right))
 
     def bound(self) -> float | None:

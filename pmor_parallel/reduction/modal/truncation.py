@@ -12,7 +12,7 @@ from pmor_parallel.reduction.finishing import Accuracy, Judge, finished, judge_f
 from pmor_parallel.reduction.modal.choice import ModeChoice, leading
 from pmor_parallel.reduction.modal.remainder import Remainder
 from pmor_parallel.reduction.modal.selection import invariant_part
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.modes import Modes
 
@@ -37,7 +37,9 @@ def modal_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcom
                 log.details.pop("error_band", None)
             else:
                 accuracy = (judge or judge_for(setting)).accuracy(model)
-        return finished(setting, "modal", model, run.record, accuracy)
+        is_corrected = options.static_correction and not setting.bilinear
+        states = States(remainder.kept_basis, remainder.static_states if is_corrected else None)
+        return finished(setting, "modal", model, run.record, accuracy, lambda: states)
 
 
 class _Run:

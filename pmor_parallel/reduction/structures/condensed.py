@@ -12,7 +12,7 @@ from dataclasses import replace
 from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
-from pmor_parallel.core.second_order import evenly_scaled
+from pmor_parallel.core.second_order import evenly_scaled, state_units
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.structures.setting import StructureSetting, structure_setting
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
@@ -77,4 +77,8 @@ def _reduced(method: Method, setting: StructureSetting, options: Options) -> Out
         options = replace(options, solver="sign")
     model, comm = evenly_scaled(reference.space), setting.structure.comm
     with LTISystem(model.A, model.B, model.C, model.D, model.E, dt=0.0, comm=comm) as small:
-        return method(matrices_of(small), options, setting.log)
+        units = state_units(reference.space)[: len(reference.space.M), None]
+        system = replace(
+            matrices_of(small), lift=lambda X: reference.shapes(units * X.whole()[: len(units)])
+        )
+        return method(system, options, setting.log)

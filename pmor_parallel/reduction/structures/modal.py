@@ -114,6 +114,7 @@ def _statically_corrected(setting: StructureSetting, candidate: Candidate) -> Ca
         term = term - rigid @ inertia.dot(term)
         static, loads = static + term, origin**2 * M.multiply(term)
     elastic = ~is_rigid
-    own = model.Cp[:, elastic] @ np.linalg.solve(model.K[elastic][:, elastic], model.B2[elastic])
-    model.D = structure.comm.broadcast(structure.feedthrough + structure.Cpt.dot(static) - own)
-    return candidate
+    own = np.linalg.solve(model.K[elastic][:, elastic], model.B2[elastic])
+    lacking = static - candidate.shapes().columns(elastic) @ own
+    model.D = structure.comm.broadcast(structure.feedthrough + structure.Cpt.dot(lacking))
+    return replace(candidate, forced=lacking)

@@ -22,7 +22,7 @@ from pmor_parallel.linalg.quadratic import QuadraticSolver
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.finishing import Accuracy, Judge
-from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.second_order import Structure
 from pmor_parallel.systems.span import Span
 from pmor_parallel.systems.structure_span import structure_span
@@ -34,6 +34,12 @@ class Candidate:
 
     model: SecondOrderModel
     shapes: Callable[[], Tall]
+    #: The displacements that follow the inputs at once, if any.
+    forced: Tall | None = None
+
+    def states(self) -> States:
+        V = self.shapes()
+        return States(Tall.join([V, 0.0 * V]), self.forced)
 
     @property
     def size(self) -> int:
@@ -110,6 +116,7 @@ class StructureSetting:
             bound_kind=accuracy.kind,
             gain=accuracy.gain,
             stable=self._is_stable(self.in_modal_form(candidate).model),
+            states=candidate.states() if self.options.save_basis else None,
         )
 
     def _is_stable(self, model: SecondOrderModel) -> bool:

@@ -1,0 +1,84 @@
+"""The map from the states of a reduced model back to those of the full one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+
+T = TypeVar("T")
+
+
+class Ranks(Protocol):
+    """What the code without MPI needs of a communicator."""
+
+    rank: int
+
+    def on_root(self, function: Callable[..., T], *arguments: Any) -> T: ...
+
+    def gather(self, value: T) -> list[T]: ...
+
+    def shared_errors(self) -> Any: ...
+
+
+class Alone:
+    """A process by itself."""
+
+    rank = 0
+
+    def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+    @contextmanager
+    def shared_errors(self) -> Iterator[None]:
+        yield
+
+
+class Basis:
+    """x ≈ V x_r + F u. Each rank holds the rows `rows` of V in `local`, and of F in `feedthrough`.
+
+    For a structure, x is the displacements. F is None unless the states follow the input at once,
+    as algebraic ones and statically corrected ones do. A loaded result has all rows, mapped from
+    its files.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        rows: range,
+        local: np.ndarray,
+        feedthrough: np.ndarray | None,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self.shape, self.rows = (n, local.shape[1]), rows
+        self.local, self.feedthrough = local, feedthrough
+        self._ranks = ranks or Alone()
+
+    def __repr__(self) -> str:
+        return f"Basis(shape={self.shape})"
+
+    def gather(self) -> np.ndarray:
+        """All of V, on every rank. Collective."""
+        return np.concatenate(self._ranks.gather(self.local))
+
+    def rebuild(self, states: Any, inputs: Any = None) -> np.ndarray:
+        """This rank's entries of x, a row for each row of reduced `states` and of `inputs`."""
+        states = np.asarray(states)
+        if states.shape[-1:] != self.shape[1:]:
+            raise InputError(f"The states must have {self.shape[1]} columns, not {states.shape}.")
+        if self.feedthrough is None:
+            return states @ self.local.T
+        if inputs is None:
+            raise InputError("Some of this model's states follow its inputs at once: give them.")
+        return states @ self.local.T + np.asarray(inputs) @ self.feedthrough.T
+
+
+def ranks_of(basis: Basis | None) -> Ranks:
+    return basis._ranks if basis else Alone()
