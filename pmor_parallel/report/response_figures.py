@@ -1,0 +1,103 @@
+"""Figures over frequency. Each is an SVG element, or None if the result has nothing to show."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.result import Result
+from pmor_parallel.report import facts, sampling
+from pmor_parallel.report.canvas import BLUE, COLOURS, GREEN, GREY, INK, RED, literal, positive, svg
+from pmor_parallel.report.text import signal_name
+
+_FREQUENCY = "frequency (rad/s)"
+# The verification stores the full model's response for this many inputs and outputs.
+_STORED = 6
+MOST_CHANNELS = 4
+
+
+def bode_figure(result: Result) -> str | None:
+    """Magnitude and phase of the strongest channels, over the full model's if that is known."""
+    omega = sampling.frequencies(result)
+    reduced = sampling.response(result.rom, omega)
+    checked, full = _full_response(result)
+    channels = _strongest(reduced[:, :_STORED, :_STORED] if len(checked) else reduced)
+    if not channels:
+        return None
+
+    def draw(magnitude: Any, phase: Any) -> None:
+        for (row, column), colour in zip(channels, COLOURS, strict=False):
+            values = reduced[:, row, column]
+            angles = _unwrapped_degrees(values)
+            ends = signal_name(result, "input", column), signal_name(result, "output", row)
+            label = " → ".join(literal(name, 18) for name in ends)
+            magnitude.loglog(omega, positive(abs(values)), color=colour, lw=1.2, label=label)
+            phase.semilogx(omega, angles, color=colour, lw=1.2)
+            if len(checked):
+                # On the branch nearest the reduced model's, which is sampled more finely.
+                exact = np.angle(full[:, row, column], deg=True)
+                exact += 360 * np.round((np.interp(checked, omega, angles) - exact) / 360)
+                wide = {"color": colour, "lw": 4.5, "alpha": 0.25}
+                magnitude.loglog(checked, positive(abs(full[:, row, column])), **wide)
+                phase.semilogx(checked, exact, **wide)
+        if len(checked):
+            magnitude.plot([], [], color=INK, lw=4.5, alpha=0.25, label="full model")
+        magnitude.set(ylabel="magnitude", xlim=(omega[0], omega[-1]))
+        phase.set(ylabel="phase (degrees)", xlabel=_FREQUENCY)
+        low, high = phase.get_ylim()
+        phase.set_ylim(min(low, (low + high) / 2 - 10), max(high, (low + high) / 2 + 10))
+        phase.yaxis.get_major_locator().set_params(nbins=5, steps=[1, 1.8, 3.6, 4.5, 9, 10])
+
+    return svg("Bode plot", draw, rows=2, height=5.0)
+
+
+def error_figure(result: Result) -> str | None:
+    """The verified error against the gain, the bound and the tolerance."""
+    record = facts.verification(result)
+    omega = positive(record.get("frequencies", ()))
+    if np.isnan(omega).all():
+        return None
+    errors, gains = positive(record["errors"]), positive(record["gains"])
+    if np.isnan([errors, gains]).all():
+        return None
+    ends = np.nanmin(omega), np.nanmax(omega)
+
+    def draw(axes: Any) -> None:
+        def level(value: float | None, band: Any, **style: Any) -> None:
+            if value:
+                axes.loglog(np.clip(facts.band(band) or ends, *ends), [value] * 2, lw=1.3, **style)
+
+        axes.loglog(omega, gains, color=GREY, label="gain of the full model")
+        axes.loglog(omega, errors, color=BLUE, label="error")
+        bound = f"bound ({literal(result.bound_kind, 12)})"
+        level(result.error_bound, result.details.get("error_band"), color=GREEN, label=bound)
+        level(facts.tolerance(result), record.get("band"), color=RED, ls="--", label="tolerance")
+        if record.get("max_error") and record.get("frequency") is not None:
+            where = np.clip(record["frequency"], *ends)
+            axes.plot(where, record["max_error"], "o", color=BLUE, ms=5, label="largest error")
+        axes.set(xlabel=_FREQUENCY, ylabel="largest singular value")
+
+    return svg("Error against the full model", draw, height=5.0)
+
+
+def _full_response(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    record = facts.verification(result)
+    if "response_real" not in record:
+        return np.empty(0), np.empty(0)
+    omega = positive(record["frequencies"])
+    real, imag = (np.array(record[f"response_{part}"], dtype=float) for part in ("real", "imag"))
+    return omega[omega > 0], (real + 1j * imag)[omega > 0]
+
+
+def _strongest(response: np.ndarray) -> list[tuple[int, int]]:
+    peaks = np.nan_to_num(abs(response)).max(axis=0)
+    first = np.argsort(-peaks, axis=None, kind="stable")[:MOST_CHANNELS]
+    return [divmod(int(index), peaks.shape[1]) for index in sorted(first) if peaks.flat[index] > 0]
+
+
+def _unwrapped_degrees(values: np.ndarray) -> np.ndarray:
+    angles, known = np.full(len(values), np.nan), np.isfinite(values)
+    # An undamped model's jumps are exactly π, and would turn either way by rounding.
+    angles[known] = np.unwrap(np.angle(values[known]), discont=np.pi + 1e-6)
+    return np.degrees(angles)

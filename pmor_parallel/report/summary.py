@@ -1,0 +1,131 @@
+"""What a report says in words. All of it is plain text, which the page escapes."""
+
+from __future__ import annotations
+
+import math
+import shlex
+from typing import Any, Literal, NamedTuple
+
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.result import Result
+from pmor_parallel.core.second_order import SecondOrderModel
+from pmor_parallel.report import facts
+
+Rows = list[tuple[str, str]]
+
+
+class Verdict(NamedTuple):
+    tone: Literal["good", "open", "bad"]
+    headline: str
+    reason: str
+
+
+def verdict(result: Result) -> Verdict:
+    record, tolerance = facts.verification(result), facts.tolerance(result)
+    if not result.converged:
+        return Verdict("bad", "Not converged", "This partial result does not meet the request.")
+    if not record:
+        if result.error_bound is None:
+            return Verdict("open", "Not verified", "Nothing is known of the error.")
+        bound = f"{result.error_bound:.3g}{_over(result.details.get('error_band'))}"
+        if result.bound_kind == "guaranteed":
+            return Verdict("good", "Guaranteed bound", f"The error is at most {bound}.")
+        return Verdict("open", "Not verified", f"The error is estimated to be at most {bound}.")
+    found = f"The largest error found{_over(record.get('band'))} is {_number(record['max_error'])}"
+    if tolerance is None:
+        return Verdict("open", "Error measured", f"{found}. No tolerance was asked for.")
+    if record["passed"]:
+        return Verdict("good", "Verified", f"{found}, within the tolerance of {tolerance:.3g}.")
+    return Verdict("bad", "Over the tolerance", f"{found}, and the tolerance is {tolerance:.3g}.")
+
+
+def overview(result: Result) -> Rows:
+    rom, details, record = result.rom, result.details, facts.verification(result)
+    outputs, inputs = rom.D.shape
+    form = f"discrete time, step {rom.dt:g}" if rom.dt else "continuous time"
+    if isinstance(rom, SecondOrderModel):
+        form = f"second order, {len(rom.M)} × {len(rom.M)}"
+    elif infinite := rom.order - len(rom.poles()):
+        form += f"; singular E, {counted(infinite, 'state')} without a finite pole"
+    bound = "none known"
+    if result.error_bound is not None:
+        bound = f"{result.error_bound:.3g} ({result.bound_kind}){_over(details.get('error_band'))}"
+        if gain := details.get("gain"):
+            bound += f", {result.error_bound / gain:.2g} of the peak gain"
+    rows = [
+        ("Order", f"{result.order}, from {counted(result.n, 'state')}"),
+        ("Form", f"{counted(inputs, 'input')}, {counted(outputs, 'output')}; {form}"),
+        ("Method", result.method + (f" with {result.solver}" if result.solver else "")),
+        ("Stable", "yes" if result.stable else "no"),
+        ("Error bound", bound),
+    ]
+    if record:
+        error = f"{_number(record['max_error'])} at {_number(record['frequency'])} rad/s"
+        if (relative := record.get("max_relative_error")) is not None:
+            error += f", {relative:.2g} of the peak gain"
+        rows.append(("Largest error", error))
+    if "seconds" in details:
+        ranks = counted(details.get("ranks", 1), "rank")
+        rows.append(("Time", f"{details['seconds']:.3g} s on {ranks}"))
+    return rows
+
+
+def command(result: Result) -> str:
+    """The command that repeats the run. The result knows its model's name, but not its path."""
+    name, defaults = str(result.details.get("model") or ""), Options().as_dict()
+    words = ["pmor", "reduce", name if name.startswith("example:") else "MODEL", "-o", "OUT"]
+    given = (result.details.get("options") or {}) | (result.details.get("model_options") or {})
+    for option, value in given.items():
+        if value is not None and _words(value) != _words(defaults.get(option)):
+            words += _flag(option.replace("_", "-"), value)
+    if (ranks := result.details.get("ranks", 1)) > 1:
+        words += ["--ranks", str(ranks)]
+    return shlex.join(words)
+
+
+def provenance(result: Result) -> Rows:
+    details = result.details
+    rows = [("Model", details.get("model")), ("Method", details.get("method_choice"))]
+    rows += [("Solver", reason) for reason in details.get("solver_choice") or ()]
+    if memory := details.get("peak_memory_mib"):
+        rows.append(("Peak memory", f"{max(memory):.0f} MiB on the largest rank"))
+    rows += [
+        (file, f"SHA-256 {digest}") for file, digest in details.get("input_checksums", {}).items()
+    ]
+    versions = details.get("versions", {})
+    rows.append(("Versions", ", ".join(f"{name} {number}" for name, number in versions.items())))
+    return [(label, text) for label, text in rows if text]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    words = _words(value)
+    return [f"--{name}={words[0]}"] if words[0].startswith("-") else [f"--{name}", *words]
+
+
+def _words(value: Any) -> list[str]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [_word(item) for item in items]
+
+
+def _word(item: Any) -> str:
+    """Stored, a complex number is a pair and infinity is null."""
+    if isinstance(item, list | tuple):
+        item = complex(*(math.inf if part is None else part for part in item))
+    if isinstance(item, complex):
+        return str(item if item.imag else item.real).strip("()")
+    return "inf" if item is None else str(item)
+
+
+def _number(value: float | None) -> str:
+    return f"{math.inf if value is None else value:.3g}"
+
+
+def _over(ends: Any) -> str:
+    band = facts.band(ends)
+    return f" from {band[0]:.3g} to {band[1]:.3g} rad/s" if band else ""

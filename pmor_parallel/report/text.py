@@ -1,0 +1,26 @@
+"""Users' text, made safe to show."""
+
+from __future__ import annotations
+
+import html
+import re
+from typing import Any
+
+from pmor_parallel.core.result import Result
+
+# What XML forbids, and the surrogates that stand for a file name's undecodable bytes.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(value: Any) -> str:
+    return _UNPRINTABLE.sub("\ufffd", str(value))
+
+
+def escaped(value: Any) -> str:
+    return html.escape(printable(value))
+
+
+def signal_name(result: Result, side: str, index: int) -> str:
+    """The name of an "input" or an "output"."""
+    names = result.details.get(f"{side}_names") or ()
+    return str(names[index]) if index < len(names) else f"{side} {index + 1}"
