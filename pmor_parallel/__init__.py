@@ -20,6 +20,7 @@ _HOMES = {
         "pade",
         "reduce",
         "save",
+        "verify",
     ),
     "api.norms": ("h2_norm", "hinf_norm"),
     "api.solvers": (

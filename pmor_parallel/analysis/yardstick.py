@@ -58,6 +58,23 @@ class Yardstick(ABC):
         B, C = self.space.B[:0], self.space.C[:, :0]
         return self.errors(ReducedModel(nothing, B, C))
 
+    def response(self, omega: np.ndarray) -> np.ndarray:
+        return self._on_root(lambda: self._own_response()(omega))
+
+    def frequencies(self, rom: ReducedModel) -> np.ndarray:
+        """Enough to draw both models: across the band, and at every resonance."""
+        return self._on_root(
+            lambda: sampling(
+                self.band, self._floor, [self._own_response(), Response(rom, self._shift)]
+            )
+        )
+
+    def spread(self, count: int, rom: ReducedModel) -> np.ndarray:
+        """The ends of the band, and about `count` of `frequencies` evenly among the poles."""
+        omega, (first, last) = self.frequencies(rom), self._active
+        places = np.searchsorted(omega, np.geomspace(first / 3, 3 * last, count))
+        return omega[np.unique([0, *np.minimum(places, len(omega) - 1), len(omega) - 1])]
+
     def errors(self, rom: ReducedModel, zoom: bool = True) -> Peaks:
         """The peaks of the difference between a model and the reference."""
         return self._on_root(self._errors, rom, zoom)

@@ -90,6 +90,20 @@ def irka(system: LTISystem, **options: Any) -> Result:
     return reduce(system, "irka", **options)
 
 
+def verify(
+    system: LTISystem, result: Result, *, monitor: Monitor | None = None, **options: Any
+) -> dict[str, Any]:
+    """Measure a result's error against the full model; `passed` says if it is within tolerance.
+
+    `tol`, `rtol` and `band` replace those that the result was made for. Collective.
+    """
+    from pmor_parallel.analysis.verification import verify_result
+
+    if not isinstance(result, Result):
+        raise InputError(f"Expected a Result, not a {type(result).__name__}.")
+    return verify_result(system, result, Options.for_verifying(options), RunLog(monitor))
+
+
 def save(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write rom.mat and report.json to a folder, whole or not at all, and return its path.
 

@@ -7,8 +7,9 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.core.progress import Monitor
 
@@ -72,9 +73,27 @@ def _share_done(first: float, residual: float, goal: float) -> float:
     return math.log(first / residual) / math.log(first / goal)
 
 
-def print_summary(result: Result, folder: Path) -> None:
-    for warning in result.warnings:
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
         print(f"pmor: warning: {warning}", file=sys.stderr, flush=True)
+
+
+def verification_lines(found: dict[str, Any]) -> str:
+    share, limit = found["max_relative_error"], found["tolerance"]
+    relative = "" if share is None else f", {share:.2g} of the peak gain"
+    verdict = "none was asked for" if limit is None else f"{limit:.3g}, which is "
+    verdict += "" if limit is None else "met" if found["max_error"] <= limit else "not met"
+    return (
+        f"true error   {found['max_error']:.3g}{relative}, at {found['frequency']:.6g} rad/s; "
+        f"the largest in {found['solves']} solves\n"
+        f"limit        {verdict}"
+    )
+
+
+def print_summary(result: Result, folder: Path) -> None:
+    print_warnings(result.warnings)
+    found = result.details.get("verification")
+    measured = f"{verification_lines(found)}\n" if found else ""
     ranks, gain = result.details["ranks"], result.details["gain"]
     bound = "none known"
     if result.error_bound is not None:
@@ -86,7 +105,7 @@ def print_summary(result: Result, folder: Path) -> None:
     route = result.method + (f" with {result.solver}" if result.solver else "")
     print(
         f"order        {result.order}, from {result.n}, by {route}; {stability}\n"
-        f"error bound  {bound}\n"
+        f"error bound  {bound}\n{measured}"
         f"time         {result.details['seconds']:.2f} s on {ranks} rank{'s' * (ranks > 1)}\n"
         f"written to   {folder}",
         flush=True,

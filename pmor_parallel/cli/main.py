@@ -17,6 +17,7 @@ from pmor_parallel.core.launcher_environment import launcher_rank
 _COMMANDS = {
     "reduce": "reduce a model",
     "inspect": "say what a model is, and how it will be reduced",
+    "verify": "measure the error of a result against the full model",
     "report": "write a result as an HTML page with plots",
     "doctor": "check the installation",
 }

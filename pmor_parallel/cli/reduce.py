@@ -20,11 +20,19 @@ def declare(parser: argparse.ArgumentParser) -> None:
     declare_model(parser)
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="the result's folder")
     declare_options(parser)
+    parser.add_argument("--verify", action="store_true", help="then run `pmor verify`")
+    parser.add_argument("--report", action="store_true", help="verify, and write report.html")
     declare_ranks(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    job = Job(model_of(arguments), arguments.output, options_of(arguments))
+    job = Job(
+        model_of(arguments),
+        arguments.output,
+        options_of(arguments),
+        arguments.verify,
+        arguments.report,
+    )
 
     def work(comm: Communicator, monitor: Monitor | None) -> Any:
         from pmor_parallel.jobs.run import run_job

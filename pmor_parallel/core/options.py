@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pmor_parallel.core.errors import InputError
@@ -64,6 +64,7 @@ _COMMON = (
 )
 _KEEP = "keep_second_order"
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
+VERIFYING = ("tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
 METHODS = {
@@ -176,6 +177,13 @@ class Options:
         if unknown := [name for name in given if name not in _SOLVERS]:
             raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(_SOLVERS)}.")
         return cls.checked({**given, "rtol": rtol})
+
+    @classmethod
+    def for_verifying(cls, given: Mapping[str, Any]) -> Options:
+        """Validate the options of a verification, which has no tolerance unless one is given."""
+        if unknown := [name for name in given if name not in VERIFYING]:
+            raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(VERIFYING)}.")
+        return replace(cls.checked(given), rtol=given.get("rtol"))
 
     def tolerance(self, gain: float | None) -> float | None:
         """The largest error allowed at this peak gain; None if an order was asked for."""

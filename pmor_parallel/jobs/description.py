@@ -42,3 +42,11 @@ class Job:
     model: Model
     output: str
     options: Options
+    #: Whether to measure the error against the model, and whether to write report.html too.
+    verify: bool = False
+    report: bool = False
+
+
+def stated_facts(model: Model) -> dict[str, Any]:
+    facts = {name: getattr(model, name) for name in MODEL_FACTS}
+    return {name: value for name, value in facts.items() if value is not None}

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 from pmor_parallel.core.errors import ConvergenceError
+from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Monitor, RunLog
 from pmor_parallel.core.result import Result
 from pmor_parallel.formats.results import check_destination, save_result
-from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.description import Job, stated_facts
 from pmor_parallel.jobs.loading import load_system
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.memory import keep_freed_blocks
 from pmor_parallel.reduction.driver import reduce_system
+from pmor_parallel.systems.lti import LTISystem
 
 
 def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Result, Path]:
@@ -20,11 +23,14 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     keep_freed_blocks()
     comm.on_root(check_destination, job.output)
     log = RunLog(monitor)
+    log.details["model_facts"] = stated_facts(job.model)
     with log.phase("load"):
         system = load_system(job.model, comm)
     try:
         with system:
             result = reduce_system(system, job.options, log)
+            if job.verify or job.report:
+                result = _verified(system, result, job, monitor)
     except ConvergenceError as error:
         if error.result is None:
             raise
@@ -33,7 +39,35 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     return result, _saved(result, job, comm)
 
 
+def _verified(system: LTISystem, result: Result, job: Job, monitor: Monitor | None) -> Result:
+    from pmor_parallel.analysis.verification import verify_result
+
+    solvers = ("linear_solver", "group_size", "petsc_options")
+    options = Options.for_verifying({name: getattr(job.options, name) for name in solvers})
+    with (timing := RunLog(monitor)).phase("verification"):
+        found = verify_result(system, result, options, RunLog(monitor))
+    details = {
+        **result.details,
+        "verification": found,
+        "seconds": result.details["seconds"] + timing.phase_seconds["verification"],
+        "phase_seconds": {**result.details["phase_seconds"], **timing.phase_seconds},
+    }
+    failures = [found["failure"]] if found["failure"] else []
+    warnings = tuple(dict.fromkeys([*result.warnings, *found["warnings"], *failures]))
+    result = replace(result, details=details, warnings=warnings, converged=not failures)
+    if failures:
+        raise ConvergenceError(f"Verification failed. {failures[0]}", result)
+    return result
+
+
 def _saved(result: Result, job: Job, comm: Communicator) -> Path:
+    page = comm.on_root(_page, result) if job.report else None
     if result.basis:
-        return save_result(result, job.output)
-    return comm.on_root(save_result, result, job.output)
+        return save_result(result, job.output, page)
+    return comm.on_root(save_result, result, job.output, page)
+
+
+def _page(result: Result) -> str:
+    from pmor_parallel.report.page import html_page
+
+    return html_page(result)

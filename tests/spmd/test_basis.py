@@ -35,7 +35,7 @@ def seeing_everything(model):
         {"method": "bt"},
         {"method": "bt", "balancing_free": True, "solver": "adi"},
         {"method": "irka"},
-        {"method": "krylov"},
+        {"method": "krylov", "projection": "one-sided"},
         {"method": "pade", "expansion_points": 1.0},
         {"method": "modal"},
     ],

@@ -1,0 +1,126 @@
+"""Whether a result is as good as was asked, judged against the full model. Collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.analysis.error_search import Findings, search_error
+from pmor_parallel.analysis.peak import gains
+from pmor_parallel.analysis.probers import Comparison, comparison
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.result import Result
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
+from pmor_parallel.systems.lti import LTISystem, origin_of
+
+#: The inputs and outputs whose responses are kept, for plots.
+_MOST_CHANNELS = 6
+# An estimate is held against a result only when it is this far out.
+_ESTIMATE_MARGIN = 2.0
+# Relative to the peak gain: what rounding in the solves can add to an error.
+_ROUNDING = 1e-11
+
+
+def verify_result(
+    system: LTISystem, result: Result, options: Options, log: RunLog
+) -> dict[str, Any]:
+    """`options` may have a tolerance or a band, in place of those that the result was made for."""
+    _check_that_it_fits(system, result, log)
+    if not options.band and (band := result.details.get("error_band")):
+        options = replace(options, band=(band[0], band[1] or np.inf))
+    with (
+        petsc_options(parse_petsc_options(options.petsc_options)),
+        comparison(system, result.rom, options, log) as compared,
+    ):
+        found = search_error(compared.prober, compared.rom, log.monitor)
+        if compared.prober.yardstick.skips_resonances(compared.rom):
+            log.warn("The frequencies within 1% of an undamped resonance were left out.")
+    if not found.is_resolved:
+        log.warn(
+            "The model has more resonances than could be sought out, so a narrow peak of the "
+            "error may have been missed. A narrower --band is searched more closely."
+        )
+    return Communicator(system.comm).on_root(_verdict, result, options, compared, found, log)
+
+
+def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
+    rom = result.rom
+    if rom.D.shape != (system.outputs, system.inputs):
+        raise InputError(
+            f"The result has {rom.D.shape[1]} inputs and {rom.D.shape[0]} outputs, but the model "
+            f"has {system.inputs} and {system.outputs}. It was made from another model."
+        )
+    if rom.dt != system.dt:
+        raise InputError(
+            f"The result has the time step {rom.dt:g}, but the model has {system.dt:g}. "
+            "Give the --dt that it was reduced with."
+        )
+    if not all(np.isfinite(getattr(rom, name)).all() for name in "ABCDE"):
+        raise InputError("The reduced model has entries that are not finite: it is damaged.")
+    made_from = sorted(result.details.get("input_checksums", {}).values())
+    if result.n != system.n or made_from != sorted(origin_of(system).checksums.values()):
+        log.warn("The model is not the very one that the result was made from.")
+
+
+def _verdict(
+    result: Result, options: Options, compared: Comparison, found: Findings, log: RunLog
+) -> dict[str, Any]:
+    omega = np.array([compared.user_frequency(frequency) for frequency in found.frequencies])
+    solved, sizes = np.flatnonzero(found.is_solved), gains(found.responses)
+    worst, top = (solved[np.argmax(values[solved])] for values in (found.errors, sizes))
+    error, gain = float(found.errors[worst]), float(sizes[top])
+    limit, name = _limit(result, options, gain)
+    failure = None
+    if limit is not None and error > limit + _ROUNDING * gain:
+        failure = f"The error is {error:.3g} at {omega[worst]:.6g} rad/s, over {name}."
+    elif result.stable and _is_clearly_unstable(result):
+        failure = "The reduced model is unstable, though its report says that it is stable."
+    responses = found.responses
+    if compared.polynomial and compared.polynomial.order:
+        responses = responses + compared.polynomial.frequency_response(omega)
+    order = np.argsort(omega, kind="stable")
+    channels = responses[order, :_MOST_CHANNELS, :_MOST_CHANNELS]
+    return {
+        "max_error": error,
+        "max_relative_error": error / gain if gain else 0.0 if not error else None,
+        "frequency": float(omega[worst]),
+        "peak_gain": gain,
+        "peak_frequency": float(omega[top]),
+        "band": [float(omega.min()), float(omega.max())],
+        "tolerance": limit,
+        "passed": failure is None,
+        "failure": failure,
+        "resolved": found.is_resolved,
+        "solves": len(solved),
+        "warnings": list(log.warnings),
+        "frequencies": omega[order].tolist(),
+        "errors": found.errors[order].tolist(),
+        "gains": gains(responses)[order].tolist(),
+        "response_real": channels.real.tolist(),
+        "response_imag": channels.imag.tolist(),
+    }
+
+
+def _limit(result: Result, options: Options, gain: float) -> tuple[float | None, str]:
+    """The largest error that passes, and what to call it."""
+    asked = result.details.get("options", {})
+    tolerance = options.tolerance(gain) or asked.get("tol")
+    if not tolerance and asked.get("rtol"):
+        tolerance = asked["rtol"] * (result.details.get("gain") or gain)
+    if tolerance:
+        return tolerance, f"the tolerance {tolerance:.3g}"
+    if (bound := result.error_bound) is None:
+        return None, ""
+    if result.bound_kind == "guaranteed":
+        return bound, f"the bound {bound:.3g}"
+    return _ESTIMATE_MARGIN * bound, f"twice the estimate {bound:.3g}"
+
+
+def _is_clearly_unstable(result: Result) -> bool:
+    poles = result.rom.poles()
+    return bool((abs(poles) > 1 + 1e-9 if result.rom.dt else poles.real > 1e-9 * abs(poles)).any())
