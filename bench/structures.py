@@ -34,7 +34,7 @@ def beam(bench: Bench) -> None:
         shown = (f"{error:.0e}" for error in errors(run.result.rom))
         print_row(f"pmor, {ranks} rank{'s' * (ranks > 1)}", f"{run.seconds:.2f} s", *shown)
     for task in ("pymor-arnoldi", "pymor-modal"):
-        peer = bench.peer(task, MODEL, ORDER)
+        peer = bench.peer(task, MODEL, ORDER, limit=60)
         found = errors(pmor.ReducedModel(**peer.values)) if peer.values else (np.nan, np.nan)
         print_row(task, f"{peer}, {peer.over(runs[0])}", *(f"{error:.0e}" for error in found))
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pmor_parallel.cli import display
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.jobs.description import Job
 
@@ -33,6 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.verify,
         arguments.report,
     )
+    if job.report:
+        require_extra("report")
 
     def work(comm: Communicator, monitor: Monitor | None) -> Any:
         from pmor_parallel.jobs.run import run_job
