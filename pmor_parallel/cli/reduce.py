@@ -3,39 +3,57 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.cli import display
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
 from pmor_parallel.core.extras import require_extra
+from pmor_parallel.core.options import Declaration, checked_value
 from pmor_parallel.core.progress import Monitor
-from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.description import CheckpointPlan, Job
 
 if TYPE_CHECKING:
     from pmor_parallel.linalg.communicator import Communicator
 
 
+_INTERVAL = Declaration(float, "seconds between checkpoints (default 600)", least=0)
+
+
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.description = "Reduce MODEL, and write rom.mat and report.json to the folder OUT."
-    declare_model(parser)
-    parser.add_argument("-o", "--output", required=True, metavar="OUT", help="the result's folder")
-    declare_options(parser)
-    parser.add_argument("--verify", action="store_true", help="then run `pmor verify`")
-    parser.add_argument("--report", action="store_true", help="verify, and write report.html")
+    declare_job(parser)
     declare_ranks(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
-    job = Job(
-        model_of(arguments),
-        arguments.output,
-        options_of(arguments),
-        arguments.verify,
-        arguments.report,
+def declare_job(parser: argparse.ArgumentParser) -> None:
+    declare_model(parser)
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="OUT", help="the result's folder")
+    declare_options(parser)
+    add("--verify", action="store_true", help="then run `pmor verify`")
+    add("--report", action="store_true", help="verify, and write report.html")
+    add("--resume", action="store_true", help="carry on from the checkpoint, if there is one")
+    add("--checkpoint", metavar="FOLDER", help="where it goes (default OUT.checkpoint)")
+    add("--checkpoint-interval", type=float, metavar="SECONDS", help=_INTERVAL.help)
+    add("--keep-gramians", action="store_true", help="keep it, to --resume with another order")
+
+
+def job_of(arguments: argparse.Namespace) -> Job:
+    plan = CheckpointPlan(
+        arguments.checkpoint, resume=arguments.resume, keeps_gramians=arguments.keep_gramians
     )
-    if job.report:
+    if (interval := arguments.checkpoint_interval) is not None:
+        plan = replace(plan, interval=checked_value("checkpoint_interval", _INTERVAL, interval))
+    if arguments.report:
         require_extra("report")
+    model, options = model_of(arguments), options_of(arguments)
+    return Job(model, arguments.output, options, arguments.verify, arguments.report, plan)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    job = job_of(arguments)
 
     def work(comm: Communicator, monitor: Monitor | None) -> Any:
         from pmor_parallel.jobs.run import run_job

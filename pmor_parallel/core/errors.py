@@ -24,6 +24,13 @@ class SetupError(PmorError):
     exit_code = 2
 
 
+class StoppedError(PmorError):
+    """A signal stopped the job, after it had written a checkpoint."""
+
+    #: EX_TEMPFAIL of sysexits.h: try again.
+    exit_code = 75
+
+
 class NumericalError(PmorError):
     """The numerics failed."""
 

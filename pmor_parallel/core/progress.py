@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from pmor_parallel.core.keeping import Keeper
+
 
 class Monitor:
     """Receives progress, on every rank that passed one in. Override what you need."""
@@ -56,6 +58,7 @@ class RunLog:
 
     def __init__(self, monitor: Monitor | None = None) -> None:
         self.monitor = monitor or Monitor()
+        self.keeper = Keeper()
         self.warnings: list[str] = []
         self.phase_seconds: dict[str, float] = {}
         self.details: dict[str, Any] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pmor_parallel.core.errors import InputError, NumericalError
-from pmor_parallel.core.progress import Monitor
+from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.factors import FinalFactors, Gramians
 from pmor_parallel.equations.sign import AxisPoleError, SignIteration
 from pmor_parallel.equations.sign.iterate import Iterate
@@ -53,15 +53,13 @@ def why_sign_does_not_fit(system: StateSpace) -> str | None:
     )
 
 
-def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -> Gramians:
+def sign_gramians(system: StateSpace, log: RunLog, max_steps: int | None) -> Gramians:
     if reason := why_sign_does_not_fit(system):
         raise InputError(reason)
     if system.constraints:
-        return _on_finite_subspace(
-            system, restricted(system, system.constraints), monitor, max_steps
-        )
+        return _on_finite_subspace(system, restricted(system, system.constraints), log, max_steps)
     with destroying(Grid(system.layout)) as grid:
-        route = _Route(system, grid, monitor, max_steps)
+        route = _Route(system, grid, log, max_steps)
         try:
             return route.gramians(Splitting.none(system), axis_is_clear=False)
         except AxisPoleError:
@@ -70,12 +68,12 @@ def sign_gramians(system: StateSpace, monitor: Monitor, max_steps: int | None) -
 
 
 def _on_finite_subspace(
-    system: StateSpace, part: Restriction, monitor: Monitor, max_steps: int | None
+    system: StateSpace, part: Restriction, log: RunLog, max_steps: int | None
 ) -> Gramians:
     """The Gramians of the dense model of the finite poles, as consistent states of the system."""
     scaling = equilibration(part.system)
     with destroying(part.system), destroying(scaling.applied_to(part.system)) as dense:
-        small = sign_gramians(dense, monitor, max_steps)
+        small = sign_gramians(dense, log, max_steps)
 
     def lifted(right: Tall, left: Tall) -> tuple[Tall, Tall]:
         right, left = right.scaled_rows(scaling.right), left.scaled_rows(scaling.left)
@@ -89,10 +87,8 @@ def _on_finite_subspace(
 
 
 class _Route:
-    def __init__(
-        self, system: StateSpace, grid: Grid, monitor: Monitor, max_steps: int | None
-    ) -> None:
-        self._system, self._grid, self._monitor, self._max_steps = system, grid, monitor, max_steps
+    def __init__(self, system: StateSpace, grid: Grid, log: RunLog, max_steps: int | None) -> None:
+        self._system, self._grid, self._log, self._max_steps = system, grid, log, max_steps
         self._scale = system.rate_scale()
 
     def gramians(self, known: Splitting, axis_is_clear: bool) -> Gramians:
@@ -125,5 +121,5 @@ class _Route:
     def _sign(self, A: CyclicMatrix, B: Tall, Ct: Tall, axis_is_clear: bool) -> SignIteration:
         iterate = Iterate(A, self._system.E, self._system.is_symmetric)
         return SignIteration(
-            iterate, B, Ct, self._monitor, self._max_steps, axis_is_clear=axis_is_clear
+            iterate, B, Ct, self._log, self._max_steps, axis_is_clear=axis_is_clear
         )

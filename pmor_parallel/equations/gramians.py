@@ -55,7 +55,7 @@ def with_gramians(
             log.warnings[:] = earlier
             reasons.append(f"sign: the model fits in memory. {error}")
     with log.phase("gramians"):
-        gramians = sign_gramians(system, log.monitor, options.max_iterations)
+        gramians = sign_gramians(system, log, options.max_iterations)
     return use(gramians)
 
 

@@ -131,4 +131,5 @@ class _Route:
             system.constraints,
         )
         adi.expects_resonance = self._search.saw_resonance
+        adi.keep_with(self._log.keeper)
         return Gramians.of(system, adi, found, adi.steady_state if has_steady_state else None), adi

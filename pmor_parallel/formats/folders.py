@@ -14,7 +14,7 @@ from pathlib import Path
 from pmor_parallel.core.errors import InputError
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-_STAGING = ".pmor-staging-"
+STAGING = ".pmor-staging-"
 
 
 def check_replaceable(folder: Path, is_ours: Callable[[Path], bool]) -> None:
@@ -24,7 +24,7 @@ def check_replaceable(folder: Path, is_ours: Callable[[Path], bool]) -> None:
         if path.exists() and not path.is_dir():
             raise InputError(f"{folder} is a file. Name a folder for the result.")
         names = os.listdir(path) if path.exists() else []
-        if any(not name.startswith(_STAGING) for name in names) and not is_ours(path):
+        if any(not name.startswith(STAGING) for name in names) and not is_ours(path):
             raise InputError(
                 f"{folder} holds files but no earlier result, so it is not replaced. "
                 "Name a new or empty folder."
@@ -49,13 +49,13 @@ def replacing(
     check_replaceable(folder, is_ours)
     path = folder.resolve()
     in_place = path.exists() and not _can_be_renamed(path)
-    staging = (path if in_place else path.parent) / f"{_STAGING}{secrets.token_hex(6)}"
+    staging = (path if in_place else path.parent) / f"{STAGING}{secrets.token_hex(6)}"
     try:
         staging.mkdir(parents=True)
         yield staging
         names = sorted(os.listdir(staging), key=lambda name: name == last)
         for name in names:
-            _flush(staging / name)
+            flush(staging / name)
         if in_place or (path.exists() and set(os.listdir(path)) - {*names, *optional}):
             for name in set(optional) - set(names):
                 (path / name).unlink(missing_ok=True)
@@ -107,7 +107,7 @@ def _swap(staging: Path, path: Path) -> None:
     os.rename(earlier, staging)
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -38,6 +38,16 @@ class Model:
 
 
 @dataclass(frozen=True)
+class CheckpointPlan:
+    #: None stands for OUT.checkpoint.
+    folder: str | None = None
+    #: In seconds.
+    interval: float = 600.0
+    resume: bool = False
+    keeps_gramians: bool = False
+
+
+@dataclass(frozen=True)
 class Job:
     model: Model
     output: str
@@ -45,6 +55,7 @@ class Job:
     #: Whether to measure the error against the model, and whether to write report.html too.
     verify: bool = False
     report: bool = False
+    checkpoints: CheckpointPlan = CheckpointPlan()
 
 
 def stated_facts(model: Model) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from typing import NoReturn
 import pmor_parallel
 from pmor_parallel.core import open_mpi
 from pmor_parallel.core.cores import core_quota, usable_cores
-from pmor_parallel.core.errors import PmorError, SetupError
+from pmor_parallel.core.errors import PmorError, SetupError, StoppedError
 from pmor_parallel.core.launcher_environment import under_launcher
 from pmor_parallel.jobs.banners import BannerFilter
 from pmor_parallel.jobs.supervision import supervise
@@ -30,7 +30,7 @@ _ALLOCATION_VARIABLES = (
     "PMOR_MPIEXEC",
 )
 # After these the ranks have said all there is to say.
-_OWN_EXIT_CODES = (0, 2, 3)
+_OWN_EXIT_CODES = (0, 2, 3, StoppedError.exit_code)
 
 
 def mpiexec_command(ranks: int) -> list[str]:
@@ -70,7 +70,14 @@ def relaunch(argv: Sequence[str], ranks: int) -> NoReturn:
     environment = launch_environment(ranks)
     quiet = environment.get("OMPI_MCA_orte_execute_quiet") == "1"
     stream = BannerFilter()
-    code = supervise(command, environment, lambda text: _show(stream.feed(text) if quiet else text))
+    # Open MPI follows a SIGTERM with SIGKILL, which leaves no time for a checkpoint.
+    is_open_mpi = (library := mpi_library()) and library.vendor == "Open MPI"
+    code = supervise(
+        command,
+        environment,
+        lambda text: _show(stream.feed(text) if quiet else text),
+        signal.SIGUSR2 if is_open_mpi and argv[:1] == ["reduce"] else signal.SIGTERM,
+    )
     _show(stream.finish())
     if code in _OWN_EXIT_CODES:
         raise SystemExit(code)

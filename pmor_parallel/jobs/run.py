@@ -11,6 +11,7 @@ from pmor_parallel.core.progress import Monitor, RunLog
 from pmor_parallel.core.result import Result
 from pmor_parallel.formats.results import check_destination, save_result
 from pmor_parallel.jobs.description import Job, stated_facts
+from pmor_parallel.jobs.keeper import FolderKeeper
 from pmor_parallel.jobs.loading import load_system
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.memory import keep_freed_blocks
@@ -24,11 +25,14 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     comm.on_root(check_destination, job.output)
     log = RunLog(monitor)
     log.details["model_facts"] = stated_facts(job.model)
+    log.keeper = keeper = FolderKeeper(job, comm, log)
     with log.phase("load"):
         system = load_system(job.model, comm)
     try:
         with system:
-            result = reduce_system(system, job.options, log)
+            with keeper.guarding(system):
+                result = reduce_system(system, job.options, log)
+            result = replace(result, warnings=tuple(log.warnings))
             if job.verify or job.report:
                 result = _verified(system, result, job, monitor)
     except ConvergenceError as error:
@@ -36,7 +40,9 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
             raise
         folder = _saved(error.result, job, comm)
         raise ConvergenceError(f"{error} What was reached is in {folder}.") from error
-    return result, _saved(result, job, comm)
+    folder = _saved(result, job, comm)
+    keeper.job_is_done()
+    return result, folder
 
 
 def _verified(system: LTISystem, result: Result, job: Job, monitor: Monitor | None) -> Result:

@@ -7,17 +7,23 @@ import subprocess
 import sys
 from collections.abc import Callable, Mapping, Sequence
 
-_FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+from pmor_parallel.core.errors import StoppedError
+
+_FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 _PR_SET_PDEATHSIG = 1
 
 
 def supervise(
-    command: Sequence[str], environment: Mapping[str, str], on_stderr: Callable[[bytes], None]
+    command: Sequence[str],
+    environment: Mapping[str, str],
+    on_stderr: Callable[[bytes], None],
+    gentle_end: int = signal.SIGTERM,
 ) -> int:
     """Run a command from the main thread and return its exit code, or 128 + its fatal signal.
 
     Its standard error goes to `on_stderr` as it arrives.
     If this process is told to stop meanwhile, it stops the command and then exits.
+    The first SIGTERM is passed on as `gentle_end`.
     """
     received: list[int] = []
     errors, sink = os.pipe()
@@ -25,7 +31,11 @@ def supervise(
     os.close(sink)
 
     def forward(number: int, _frame: object) -> None:
+        if number == signal.SIGUSR1:
+            child.send_signal(number)
+            return
         received.append(number)
+        number = gentle_end if received == [signal.SIGTERM] else number
         # The terminal sends Ctrl-C to the command too, and mpiexec skips its clean-up on a second.
         if number != signal.SIGINT or not _in_foreground():
             child.send_signal(number)
@@ -39,7 +49,7 @@ def supervise(
     code = child.wait()
     for number, handler in previous.items():
         signal.signal(number, handler)
-    if received:
+    if received and code != StoppedError.exit_code:
         raise SystemExit(128 + received[0])
     return code if code >= 0 else 128 - code
 

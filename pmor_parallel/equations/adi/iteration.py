@@ -7,15 +7,18 @@ low-rank residual is that of Benner, Kürschner and Saak, PAMM 13 (2013).
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from pmor_parallel.core.errors import UnstableModelError
+from pmor_parallel.core.keeping import Keeper, Slot, State, part_of, prefixed
 from pmor_parallel.core.progress import Convergence, Monitor
 from pmor_parallel.equations.adi.ritz import RitzModel
 from pmor_parallel.equations.adi.shifts import Round, favouring_slow, next_round
 from pmor_parallel.equations.adi.side import Side
 from pmor_parallel.equations.adi.step import step_coefficients
+from pmor_parallel.equations.fingerprint import fingerprint
 from pmor_parallel.linalg.pencil import Pencil, solve_split
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
@@ -85,6 +88,36 @@ class AdiIteration:
         self.slowest_rate = np.inf
         #: (s E − A)⁻¹ B at the origin.
         self.steady_state = self._explore(B, origin)
+        self._ports, self._slot = (B, Ct), Slot()
+        #: The goal of the latest refinement, which a restored iteration reaches before any other.
+        self._goal = np.inf
+
+    def keep_with(self, keeper: Keeper) -> None:
+        """Offer the state after each round, and carry on from any that is there."""
+        pencil = self._pencil
+        marks = partial(fingerprint, (pencil.A, pencil.E), self._ports)
+        self._slot = keeper.slot("adi", pencil.layout, marks)
+        if state := self._slot.restored:
+            self._slot.restored = None
+            for index, part in enumerate(self._parts):
+                part.restore(part_of(state, str(index)))
+            self.record.residuals, self._goal = list(state["residuals"]), state["goal"]
+            self.record.details["shifts"] = list(state["shifts"])
+
+    @property
+    def _parts(self) -> list[Side | RitzModel]:
+        return [*self._sides, *self._models]
+
+    def _state(self) -> State:
+        record = self.record
+        state = {
+            "goal": self._goal,
+            "residuals": record.residuals,
+            "shifts": record.details["shifts"],
+        }
+        for index, part in enumerate(self._parts):
+            state |= prefixed(str(index), part.state())
+        return state
 
     @property
     def right(self) -> Tall:
@@ -121,12 +154,14 @@ class AdiIteration:
     def refine(self, goal: float) -> None:
         """Iterate until both relative residuals are under the goal; `record` says if they are."""
         residuals = self.record.residuals
+        goal = self._goal = min(goal, self._goal)
         while self.residual > goal:
             if len(residuals) >= self._max_steps:
                 return self.record.stop(False, f"it reached its limit of {self._max_steps} steps")
             if min(residuals[-_PATIENCE:] or [0]) > 0.5 * min(residuals[:-_PATIENCE] or [np.inf]):
                 return self.record.stop(False, f"it stalled for {_PATIENCE} steps")
             self._take(self._plan(goal), goal)
+            self._slot.offer(self._state)
         return self.record.stop(True, "the residual is under the goal")
 
     def _explore(self, B: Tall, origin: float) -> Tall:

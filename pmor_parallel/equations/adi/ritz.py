@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from pmor_parallel.core.errors import NumericalError, UnstableModelError
+from pmor_parallel.core.keeping import State
 from pmor_parallel.equations.adi.shifts import Spectrum
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.orthogonal import orthonormal
@@ -43,6 +44,15 @@ class RitzModel:
         self.has_resonance = False
         #: The weightiest Ritz values right of the axis, converged or not.
         self.suspects: list[complex] = []
+
+    def state(self) -> State:
+        parts = {"basis": self._basis.tall, "A": self._A, "E": self._E}
+        return {**parts, "has_resonance": self.has_resonance}
+
+    def restore(self, state: State) -> None:
+        self._basis.width = 0
+        self._basis.append(state["basis"])
+        self._A, self._E, self.has_resonance = state["A"], state["E"], state["has_resonance"]
 
     def extend(self, block: Tall) -> None:
         """Add directions to the basis. A full basis starts again from them."""

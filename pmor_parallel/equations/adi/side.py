@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pmor_parallel.core.keeping import State
 from pmor_parallel.equations.adi.step import StepCoefficients
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.pencil import Pencil
@@ -17,6 +18,8 @@ _COMPRESSION_TOLERANCE = 1e-14
 _FIRST_COMPRESSION = 512
 # A direction of the residual rests while it is under this share of the goal.
 _RESTING_SHARE = 0.1
+# These names are part of the checkpoint's format.
+_KEPT = ("generation", "_compress_at", "_W", "_active", "_mixture", "_squares", "_rotation")
 
 
 class Side:
@@ -49,6 +52,14 @@ class Side:
     def active(self) -> Tall:
         """The residual's columns that the next steps work on."""
         return self._W.columns(slice(self._active))
+
+    def state(self) -> State:
+        return {"factor": self.factor.tall, **{name.lstrip("_"): getattr(self, name) for name in _KEPT}}
+
+    def restore(self, state: State) -> None:
+        self.factor.width = 0
+        self.factor.append(state["factor"])
+        vars(self).update({name: state[name.lstrip("_")] for name in _KEPT})
 
     def select(self, goal: float) -> None:
         """Rotate the residual to its singular directions, and let the converged ones rest."""

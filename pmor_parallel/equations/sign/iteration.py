@@ -11,7 +11,9 @@ from functools import partial
 import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError, UnstableModelError
-from pmor_parallel.core.progress import Convergence, Monitor
+from pmor_parallel.core.keeping import State
+from pmor_parallel.core.progress import Convergence, Monitor, RunLog
+from pmor_parallel.equations.fingerprint import fingerprint
 from pmor_parallel.equations.sign import series
 from pmor_parallel.equations.sign.iterate import Iterate
 from pmor_parallel.linalg.cyclic import CyclicMatrix
@@ -52,7 +54,7 @@ class SignIteration:
         iterate: Iterate,
         B: Tall,
         Ct: Tall,
-        monitor: Monitor,
+        log: RunLog,
         max_steps: int | None = None,
         *,
         axis_is_clear: bool = False,
@@ -67,7 +69,15 @@ class SignIteration:
         self.unstable_count = 0
         #: −A⁻¹ B.
         self.steady_state = B
-        self._run(monitor, max_steps)
+        marks = partial(fingerprint, [iterate.multiply], self._factors)
+        self._slot = log.keeper.slot("sign", self._layout, marks)
+        if state := self._slot.restored:
+            self._slot.restored = None
+            self._restore(state)
+        if not self.record.converged:
+            self._run(log.monitor, max_steps)
+            if self.record.converged:
+                self._slot.offer(self._state)
         self.record.details["form"] = iterate.form
         self.right = iterate.solve_right(self._factors[0], False)
         self.left = iterate.solve_left(self._factors[1], True)
@@ -85,10 +95,33 @@ class SignIteration:
             bases.append(X)
         return self._iterate.solve_right(bases[0], False), self._iterate.solve_left(bases[1], True)
 
+    def _state(self) -> State:
+        record, iterate = self.record, self._iterate
+        state = {
+            name: getattr(self, name) for name in ("residual", "unstable_count", "steady_state")
+        }
+        state |= {
+            "right": self._factors[0],
+            "left": self._factors[1],
+            "distances": record.residuals,
+        }
+        state |= {"converged": record.converged, "reason": record.reason}
+        # The limit itself is needed only to find the unstable poles.
+        needs_iterate = not record.converged or self.unstable_count
+        return {**state, "iterate": iterate.M.to_tall()} if needs_iterate else state
+
+    def _restore(self, state: State) -> None:
+        self.residual, self.unstable_count = state["residual"], state["unstable_count"]
+        self._factors, self.steady_state = [state["right"], state["left"]], state["steady_state"]
+        self.record.residuals = list(state["distances"])
+        self.record.stop(state["converged"], state["reason"])
+        if "iterate" in state:
+            self._iterate.M = CyclicMatrix.from_rows(self._iterate.M.grid, state["iterate"].local)
+
     def _run(self, monitor: Monitor, max_steps: int | None) -> None:
         distances = self.record.residuals
         limit = max_steps or _MOST_STEPS
-        for step in range(1, limit + 1):
+        for step in range(len(distances) + 1, limit + 1):
             if step > _SUSPICIOUS_STEPS and not self._axis_is_clear:
                 raise AxisPoleError("The model has poles on or next to the imaginary axis.")
             distances.append(self._step())
@@ -100,6 +133,7 @@ class SignIteration:
                 return self._finish(True, "rounding stopped it short of working accuracy")
             if self._finish_by_series():
                 return self.record.stop(True, "a series took the last steps to working accuracy")
+            self._slot.offer(self._state)
         self.residual = min(distances[-1], 1.0)
         return self._finish(False, f"it reached its limit of {limit} steps")
 

@@ -8,21 +8,22 @@ and Lohmann, Math. Comput. Model. Dyn. Syst. 24 (2018).
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from pmor_parallel.analysis.peak import peak_gain
-from pmor_parallel.analysis.small_norms import h2_of_small
 from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.keeping import State, part_of, prefixed
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
-from pmor_parallel.core.reduced import ReducedModel, side_by_side, standard_form
+from pmor_parallel.core.reduced import ReducedModel, standard_form
 from pmor_parallel.equations.factors import GramianFactors, Gramians
+from pmor_parallel.equations.fingerprint import fingerprint
 from pmor_parallel.equations.gramians import with_gramians
-from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
@@ -32,6 +33,7 @@ from pmor_parallel.reduction.balancing.hankel import Balanced
 from pmor_parallel.reduction.balancing.order import clean_cut, tail_bounds
 from pmor_parallel.reduction.balancing.truncation import truncate
 from pmor_parallel.reduction.interpolation.h2_descent import Directions, Hermite, Resolvent, descend
+from pmor_parallel.reduction.interpolation.h2_starts import better_start, difference, h2_error
 from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.projection import GrowingProjection
@@ -40,7 +42,6 @@ from pmor_parallel.systems.scaling import equilibration
 #: The largest relative residual of the optimality conditions that counts as converged.
 GOAL = 3e-7
 _MOST_STEPS, _MOST_CHECKS = 5000, 12
-_OTHER_STARTS, _TRIAL_STEPS = 3, 60
 # Relative to the first Hankel singular value: states whose poles rounding can move at will, and
 # the error that it leaves in any model.
 _FAINT, _ROUNDING = 1e-9, 1e-12
@@ -59,7 +60,7 @@ def irka(given: StateSpace, options: Options, log: RunLog) -> Outcome:
                 rom, bound = run.as_requested()
             log.details["optimality_checks"] = pencil.record()
     log.details["h2_residual"] = run.residual
-    log.details["h2_error"] = system.comm.on_root(_h2_error, cut.best.model, rom)
+    log.details["h2_error"] = system.comm.on_root(h2_error, cut.best.model, rom)
     if options.order is not None and rom.order != options.order:
         reason = "as it is for balanced truncation"
         if rom.order < cut.kept.model.order:
@@ -114,6 +115,17 @@ def _balanced_start(
     return cut, factors
 
 
+class _Progress(NamedTuple):
+    """Of the optimization at one order."""
+
+    rom: ReducedModel
+    #: The model that has met the conditions best so far, and how well.
+    best: ReducedModel
+    residual: float = np.inf
+    steps: int = 0
+    checks: int = 0
+
+
 class _Run:
     def __init__(
         self,
@@ -131,6 +143,11 @@ class _Run:
         self.record = Convergence("irka", advice=_ADVICE, details={"full_residuals": []})
         #: Of the optimality conditions, on the full model.
         self.residual = np.inf
+        marks = partial(fingerprint, (pencil.A, pencil.E), (system.B, system.Ct))
+        self._slot = log.keeper.slot(
+            "irka", system.layout, lambda: [*marks(), cut.kept.model.order]
+        )
+        self._resumed = self._restored(self._slot.restored) if self._slot.restored else None
 
     def as_requested(self) -> tuple[ReducedModel, float]:
         """The model and its error. The least H2 error is not the least peak error, so a tolerance
@@ -141,46 +158,76 @@ class _Run:
         unresolved = cut.bound - tails[order] + tails[cut.best.model.order]
         largest = float(cut.hsv.max(initial=0.0))
         may_shrink = tolerance == np.inf and not self._options.max_iterations
+        order = self._resumed.rom.order if self._resumed else order
         while True:
-            start = cut.best.leading(order).model
-            if not self._options.max_iterations:
-                start = _better_start(self._system.comm, cut.best, start)
-            rom = self._optimized(start)
+            rom = self._optimized(order)
             last = cut.hsv[order - 1] if order else np.inf
             if may_shrink and not self.record.converged and last < _FAINT * largest:
                 order = int((cut.hsv > 30 * max(last, _ROUNDING * largest)).sum())
                 self._target, self._projection = cut.best.model, None
                 continue
-            error = self._on_root(peak_gain, _difference(cut.best.model, rom)).gain + unresolved
+            error = self._on_root(peak_gain, difference(cut.best.model, rom)).gain + unresolved
             error += _ROUNDING * largest
             if error <= tolerance or order >= cut.best.model.order or not self.record.converged:
                 return rom, error
             order = min(clean_cut(cut.hsv, order + 1 + order // 8), cut.best.model.order)
 
-    def _optimized(self, rom: ReducedModel) -> ReducedModel:
+    def _optimized(self, order: int) -> ReducedModel:
         record, limit = self.record, self._options.max_iterations or _MOST_STEPS
-        steps, best = 0, (np.inf, rom)
-        for _ in range(_MOST_CHECKS):
-            rom, residuals = self._on_root(descend, self._target, rom, GOAL / 2, limit - steps)
-            steps += len(residuals)
+        at = self._resumed or self._start(order)
+        self._resumed = None
+        while at.checks < _MOST_CHECKS:
+            self._slot.offer(partial(self._state, at))
+            rom, residuals = self._on_root(
+                descend, self._target, at.rom, GOAL / 2, limit - at.steps
+            )
             record.residuals += residuals
-            at, own = self._on_root(_conditions, rom)
-            full, solutions = self._solve(at)
-            self.residual = self._on_root(full.residual, own)
-            record.details["full_residuals"].append(self.residual)
-            best = min(best, (self.residual, rom), key=lambda entry: entry[0])
-            self._monitor.step("irka", len(record.residuals), self.residual, GOAL)
-            if self.residual <= GOAL:
+            points, own = self._on_root(_conditions, rom)
+            full, solutions = self._solve(points)
+            residual = self._on_root(full.residual, own)
+            record.details["full_residuals"].append(residual)
+            # A refinement can make matters worse.
+            best = (rom, residual) if residual < at.residual else (at.best, at.residual)
+            at = _Progress(rom, *best, at.steps + len(residuals), at.checks + 1)
+            self._monitor.step("irka", len(record.residuals), residual, GOAL)
+            if residual <= GOAL:
                 record.stop(True, "the optimality conditions hold for the full model")
                 break
-            if steps >= limit:
+            if at.steps >= limit:
                 record.stop(False, f"it reached its limit of {limit} steps")
                 break
             self._refine(solutions)
         else:
             record.stop(False, "the conditions do not settle on the full model")
-        self.residual, rom = best  # a refinement can make matters worse
-        return ReducedModel(rom.A, rom.B, rom.C, self._system.D)
+        self.residual = at.residual
+        return ReducedModel(at.best.A, at.best.B, at.best.C, self._system.D)
+
+    def _start(self, order: int) -> _Progress:
+        start = self._cut.best.leading(order).model
+        if not self._options.max_iterations:
+            start = better_start(self._system.comm, self._cut.best, start)
+        return _Progress(start, start)
+
+    def _state(self, at: _Progress) -> State:
+        state: State = {"residual": at.residual, "steps": at.steps, "checks": at.checks}
+        state |= {"residuals": self.record.residuals, **self.record.details}
+        for name, model in (("rom", at.rom), ("best", at.best), ("target", self._target)):
+            state |= prefixed(name, {letter: getattr(model, letter) for letter in "ABCD"})
+        if self._projection:
+            state |= {"V": self._projection.V, "W": self._projection.W}
+        return state
+
+    def _restored(self, state: State) -> _Progress:
+        rom, best, self._target = (
+            ReducedModel(**part_of(state, name)) for name in ("rom", "best", "target")
+        )
+        self.record.residuals = list(state["residuals"])
+        self.record.details["full_residuals"] = list(state["full_residuals"])
+        if "V" in state:
+            self._projection = GrowingProjection(self._system, two_sided=True)
+            self._projection.extend(state["V"], tolerance=0.0)
+            self._projection.extend(state["W"], left=True, tolerance=0.0)
+        return _Progress(rom, best, state["residual"], state["steps"], state["checks"])
 
     def _solve(self, at: Directions) -> tuple[Hermite, list[Sides]]:
         system, pencil = self._system, self._pencil
@@ -211,40 +258,6 @@ class _Run:
         self._target = self._on_root(standard_form, projection.model())
 
 
-def _better_start(comm: Communicator, best: Balanced, truncation: ReducedModel) -> ReducedModel:
-    """The H2 error has many local minima. A few steps from each of several starts, which the
-    ranks share, show whether one leads to a clearly lower minimum. Collective."""
-    model = best.model
-    if not (others := comm.on_root(_other_starts, best, truncation.order)):
-        return truncation
-    trials = {}
-    with comm.shared_errors():
-        for index, start in list(enumerate([truncation, *others]))[comm.rank :: comm.size]:
-            rom = descend(model, start, 1e-3, _TRIAL_STEPS)[0]
-            error = _h2_error(model, ReducedModel(rom.A, rom.B, rom.C, model.D)) or np.inf
-            trials[index] = (error * (1.0 if index else 0.99), index, rom)
-    return min(trial for part in comm.gather(trials) for trial in part.values())[2]
-
-
-def _other_starts(best: Balanced, order: int) -> list[ReducedModel]:
-    """Stable models whose points are spread over the spectrum, with seeded directions."""
-    model, poles = best.model, best.model.poles()
-    # Real points say nothing about resonances, where the truncation is already a good start.
-    if not 0 < order < model.order or (abs(poles.imag) > 3 * abs(poles.real)).any():
-        return []
-    rates, rng, starts = abs(poles), np.random.default_rng(0), []
-    for slowest in np.geomspace(rates.min(), np.median(rates), _OTHER_STARTS):
-        points = np.geomspace(slowest, rates.max(), order)
-        loads = (model.B @ rng.standard_normal((model.B.shape[1], order))).T[:, :, None]
-        states = np.linalg.solve(points[:, None, None] * np.eye(model.order) - model.A, loads)
-        V = np.linalg.qr(states[:, :, 0].T)[0]
-        W = best.hsv[:, None] * V  # testing with the observability Gramian keeps stability
-        start = ReducedModel(W.T @ model.A @ V, W.T @ model.B, model.C @ V, model.D, W.T @ V)
-        with suppress(np.linalg.LinAlgError):
-            starts.append(standard_form(start))
-    return [start for start in starts if start.is_stable()]
-
-
 def _loads(system: StateSpace, at: Directions, index: int) -> Sides:
     loads = Sides(system.B @ at.right[:, [index]], system.Ct @ at.left[:, [index]])
     return loads if at.points[index].imag else Sides(loads.right.real, loads.left.real)
@@ -253,14 +266,3 @@ def _loads(system: StateSpace, at: Directions, index: int) -> Sides:
 def _conditions(rom: ReducedModel) -> tuple[Directions, Hermite]:
     own = Resolvent(rom)
     return own.directions, own.hermite(own.solve(own.directions))
-
-
-def _h2_error(model: ReducedModel, rom: ReducedModel) -> float | None:
-    try:
-        return h2_of_small(_difference(model, rom))
-    except UnstableModelError:  # a pole of either, within rounding of the axis
-        return None
-
-
-def _difference(model: ReducedModel, rom: ReducedModel) -> ReducedModel:
-    return side_by_side(model, ReducedModel(rom.A, rom.B, -rom.C, -rom.D))
