@@ -21,6 +21,7 @@ _HOMES = {
         "reduce",
         "save",
     ),
+    "api.converting": ("as_system",),
     "api.norms": ("h2_norm", "hinf_norm"),
     "api.solvers": (
         "bernoulli",

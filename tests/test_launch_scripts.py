@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 
+import numpy
 import pytest
 
 from tests.launch_support import CHECKOUT, copy_checkout, output_of, run, run_ranks, write_program
@@ -109,6 +110,36 @@ def test_with_sudo_it_says_what_it_installs_and_installs_it(checkout, bare_machi
     assert output_of(result) == "ran"
     assert "installing with apt-get: python3-petsc4py" in result.stderr
     assert "python3-slepc4py-real" in (tmp_path / "apt.log").read_text()
+
+
+def test_an_extra_is_installed_on_first_need_and_numpy_is_kept(checkout, tmp_path):
+    project = checkout / "pyproject.toml"
+    project.write_text(project.read_text().replace('"matplotlib>=', '"absent_plotter>='))
+    pip, calls = tmp_path / "stand-ins/pip.py", tmp_path / "pip.log"
+    for name in ("apt-get", "dpkg"):
+        write_program(pip.with_name(name), "exit 1")
+    write_program(pip.with_name("sudo"), "exit 1")
+    pip.write_text(
+        "import pathlib, sys\n"
+        "if 'absent_plotter' in str(sys.argv):\n"
+        f"    print(*sys.argv, file=open({str(calls)!r}, 'a'))\n"
+        "    pathlib.Path(__file__).with_name('absent_plotter.py').touch()\n"
+    )
+    stand_ins = {"PYTHONPATH": pip.parent, "PATH": f"{pip.parent}:{os.environ['PATH']}"}
+
+    def pmor(*words, **changes):
+        variables = {**EXISTING_STACK, **stand_ins, **changes}
+        return run(checkout / "launch/pmor", *words, cwd=tmp_path, **variables)
+
+    assert "OUT" in output_of(pmor("report", "--help"))
+    refused = pmor("reduce", "example:penzl", "-o", "out", "--report")
+    assert refused.returncode == 2
+    assert "pip install absent_plotter" in refused.stderr
+    for _ in range(2):
+        assert "is not a result" in pmor("report", "nothing", PMOR_NO_INSTALL=None).stderr
+    (call,) = calls.read_text().splitlines()
+    assert f"numpy=={numpy.__version__} absent_plotter" in call
+    assert "no extra plots" in pmor("--version", PMOR_EXTRAS="report,plots").stderr
 
 
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs shellcheck")

@@ -12,6 +12,10 @@ debian_packages=(
     openmpi-bin libopenblas0-pthread
 )
 
+# Debian has all that these need, as python3-NAME. Other extras come from pip.
+# shellcheck disable=SC2034 # setup.sh reads it
+debian_groups=(run hdf5 report)
+
 has_apt() { command -v apt-get >/dev/null; }
 
 uses_debian_python() { has_apt && [[ $base == "$debian_python" || $base == /bin/python3 ]]; }

@@ -49,7 +49,7 @@ read_stamp() {
     [[ -x $python && -e $state/$venv/complete ]]
 }
 
-# enter_environment run|dev: sets `python` and puts the checkout on its import path.
+# enter_environment run|EXTRA: sets `python` and puts the checkout on its import path.
 enter_environment() {
     local stamp inherited=${PYTHONPATH:-}
     choose_state_folder
@@ -66,4 +66,15 @@ enter_environment() {
         read_stamp "$stamp" || die "the set-up is incomplete. Remove $state and try again."
     fi
     export PYTHONPATH=$checkout${inherited:+:$inherited}
+}
+
+# enter_with_extras EXTRA…: the same, with these extras of pyproject.toml and those in PMOR_EXTRAS.
+# Each has its own stamp over one venv, so that a command pays only for what it needs.
+enter_with_extras() {
+    local group groups
+    IFS=', ' read -ra groups <<<"$* ${PMOR_EXTRAS:-}"
+    for group in "${groups[@]:-run}"; do
+        [[ $group =~ ^[a-z0-9_-]+$ ]] || die "PMOR_EXTRAS takes names with commas between them."
+        enter_environment "$group"
+    done
 }

@@ -3,7 +3,7 @@
 It never starts MPI: under mpiexec, that would use up the one start that the rank is allowed.
 
     stack              print the interpreter's path if it can load the stack
-    missing GROUP      print the requirements of run, hdf5 or dev that it cannot import
+    missing GROUP      print the requirements of run or of an extra that it cannot import
     files STATE GROUP  print the files whose removal calls for a new set-up
     share VENV         let VENV see this interpreter's packages
 """
@@ -45,17 +45,29 @@ def requirements(group: str) -> list[str]:
         return ["scipy", "threadpoolctl"] + ["tomli"] * (sys.version_info < (3, 11))
     toml = importlib.import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
     project = toml.loads((CHECKOUT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    return project["optional-dependencies"][group]
+    extras = project["optional-dependencies"]
+    if group not in extras:
+        raise ValueError(f"there is no extra {group}, only {', '.join(extras)}")
+    needed = []
+    for requirement in extras[group]:
+        # An extra can include others. They are looked up here, so that pip never seeks pmor itself.
+        if included := re.fullmatch(rf"{project['name']}\[(.+)\]", requirement):
+            needed += [
+                item for name in included[1].split(",") for item in requirements(name.strip())
+            ]
+        else:
+            needed.append(requirement)
+    return needed
 
 
 def module_file(requirement: str) -> str | None:
-    name = re.split(r"[<>=]", requirement)[0]
-    spec = importlib.util.find_spec(MODULE_OF.get(name, name))
+    name = re.split(r"[<>=\[]", requirement)[0]
+    spec = importlib.util.find_spec(MODULE_OF.get(name, name.replace("-", "_")))
     return spec.origin if spec else None
 
 
 def print_files(state: str, group: str) -> None:
-    needed = requirements("run") + (requirements("dev") if group == "dev" else [])
+    needed = dict.fromkeys(requirements("run") + requirements(group))
     for file in [*load_stack(), *map(module_file, needed)]:
         # What is inside the state folder is named relative to it, so that it can be moved.
         path = Path(file)

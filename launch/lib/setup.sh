@@ -6,7 +6,7 @@
 # shellcheck source=launch/lib/debian.sh
 source "$checkout/launch/lib/debian.sh"
 
-# set_up_once run|dev STAMP
+# set_up_once run|EXTRA STAMP
 set_up_once() {
     mkdir -p -- "$state" 2>/dev/null || true
     [[ -w $state ]] || die "cannot write to $state. Set PMOR_CACHE_DIR to a writable folder."
@@ -57,7 +57,8 @@ set_up() {
     make_venv
     install_missing run || fail "could not install the Python packages that pmor needs"
     install_missing hdf5 || say "going on without h5py, which only MATLAB v7.3 files need"
-    [[ $1 != dev ]] || install_missing dev || fail "could not install the development tools"
+    [[ $1 == run ]] || install_missing "$1" || fail "could not install the extra '$1'"
+    [[ $1 != dev ]] || install_ngspice
     { echo "$venv" && probe "$state/$venv/bin/python" files "$state" "$1"; } >"$2.new" ||
         fail "the stack does not load in $state/$venv"
     mv -f -- "$2.new" "$2"
@@ -106,13 +107,20 @@ make_venv() {
     touch -- "$state/$venv/complete"
 }
 
-# install_missing run|hdf5|dev
+# The tests of the SPICE export skip without it, except in CI.
+install_ngspice() {
+    command -v ngspice >/dev/null && return
+    has_apt && can_install_packages && apt_install ngspice && return
+    say "going on without ngspice, which cannot be installed"
+}
+
+# install_missing run|EXTRA
 install_missing() {
     local python=$state/$venv/bin/python line missing names
     line=$(probe "$python" missing "$1") || return
     [[ -n $line ]] || return 0
     read -ra missing <<<"$line"
-    if [[ $1 != dev ]] && uses_debian_python && can_install_packages; then
+    if [[ " ${debian_groups[*]} " == *" $1 "* ]] && uses_debian_python && can_install_packages; then
         names=("${missing[@]%%[<>=]*}")
         apt_install "${names[@]/#/python3-}" && [[ -z $(probe "$python" missing "$1") ]] && return
     fi

@@ -73,6 +73,24 @@ class ReducedModel:
         poles = self.poles()
         return bool((abs(poles) < 1).all() if self.dt else (poles.real < 0).all())
 
+    def to_control(self) -> Any:
+        """A `StateSpace` of python-control. It has no E, so the index must be 0 or 1."""
+        from pmor_parallel.core.to_libraries import to_control
+
+        return to_control(self)
+
+    def to_scipy(self) -> Any:
+        """A `scipy.signal.StateSpace`. It has no E, so the index must be 0 or 1."""
+        from pmor_parallel.core.to_libraries import to_scipy
+
+        return to_scipy(self)
+
+    def to_pymor(self) -> Any:
+        """An `LTIModel` or a `SecondOrderModel` of pyMOR, with the same matrices."""
+        from pmor_parallel.core.to_libraries import to_pymor
+
+        return to_pymor(self)
+
 
 def standard_form(model: ReducedModel) -> ReducedModel:
     """The same model with E = I, for a regular E."""

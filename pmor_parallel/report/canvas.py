@@ -17,7 +17,7 @@ from pmor_parallel.report.text import escaped, printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
-COLOURS = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9")
+COLOURS = (BLUE, RED, GREEN, ORANGE)
 GREY, INK = "#9aa3ad", "#1f2933"
 
 # Inches. At this width the text is still legible when a phone shrinks the figure.
@@ -26,7 +26,7 @@ _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "pmor",
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
-    "font.size": 10,
+    "font.size": 11,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -35,7 +35,9 @@ _STYLE = {
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e9ed",
     "legend.frameon": False,
-    "legend.fontsize": 9,
+    "legend.fontsize": 10,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.3,
 }
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # Matplotlib's style is global, and a server draws from several threads.
@@ -87,7 +89,7 @@ def _add_legend(axes: Any) -> None:
     # Not get_legend_handles_labels(), which drops a name that starts with an underscore.
     lines = [line for line in axes.lines if not line.get_label().startswith("_child")]
     if lines:
-        columns = 1 if max(len(line.get_label()) for line in lines) > 26 else 2
+        columns = 1 if max(len(line.get_label()) for line in lines) > 22 else 2
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1.03), "borderaxespad": 0}
         axes.legend(lines, [f" {line.get_label()}" for line in lines], ncol=columns, **place)
 

@@ -20,8 +20,8 @@ def verification(result: Result) -> dict[str, Any]:
 
 def tolerance(result: Result) -> float | None:
     """The absolute tolerance that was last asked for, if any."""
-    if (checked := verification(result).get("tolerance")) is not None:
-        return checked
+    if record := verification(result):
+        return record.get("tolerance")
     options, gain = result.details.get("options") or {}, result.details.get("gain")
     if options.get("tol") is not None:
         return options["tol"]
@@ -37,7 +37,7 @@ def band(ends: Any) -> tuple[float, float] | None:
 
 def growth(poles: np.ndarray, dt: float) -> np.ndarray:
     """For each pole: −1 if it is stable, 0 on the boundary, 1 beyond."""
-    distance = abs(poles) - 1 if dt else poles.real
+    distance: np.ndarray = abs(poles) - 1 if dt else poles.real
     size = 1.0 if dt else abs(poles) + 1e-4 * abs(poles).max(initial=0.0)
     return np.sign(distance) * (abs(distance) > _ON_BOUNDARY * size)
 

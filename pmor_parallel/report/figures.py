@@ -69,6 +69,8 @@ def pole_figure(result: Result) -> str | None:
             if (chosen := growth == sign).any():
                 label = f"{chosen.sum()} {name}"
                 axes.plot(real[chosen], poles.imag[chosen], marker, color=colour, ms=5, label=label)
+        if axes.get_xscale() == "linear":
+            axes.locator_params(axis="x", nbins=5)
         axes.set(xlabel="real part", ylabel="imaginary part")
 
     return svg("Poles of the reduced model", draw)
@@ -102,7 +104,8 @@ def time_figure(result: Result) -> str | None:
         axes.set_yticks(range(len(phases)))
         axes.set_yticklabels([literal(name, 20) for name in phases])
         axes.invert_yaxis()
-        axes.margins(x=0.22)
+        axes.margins(x=0.35)
+        axes.locator_params(axis="x", nbins=4)
         axes.grid(False, axis="y")
         axes.set_xlabel("seconds")
 

@@ -14,7 +14,7 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1f2933; background: #fff;
   max-width: 66rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem; margin: .5rem 0 1rem }
+h1 { font-size: clamp(1.1rem, 4vw, 1.5rem); margin: .5rem 0 1rem }
 h2 { font-size: 1.1rem; margin: 0 0 .4rem }
 p, ul { margin: .3rem 0 }
 ul { padding-left: 1.2rem }
@@ -31,6 +31,7 @@ section p { font-size: .9rem }
 svg { display: block; width: 100%; max-width: 36rem; height: auto }
 dl { display: grid; grid-template-columns: fit-content(35%) 1fr; gap: .25rem 1.2rem }
 dd { margin: 0 }
+pre span { display: inline-block }
 pre { white-space: pre-wrap; background: #f3f5f7; padding: .7rem; border-radius: .25rem }
 """
 
@@ -56,7 +57,7 @@ def html_page(result: Result) -> str:
 {_table(summary.overview(result))}
 <div class="plots">{"".join(section(result) for section in plots)}</div>
 <section><h2>To repeat the run</h2>
-<pre>{escaped(summary.command(result))}</pre>
+<pre>{_unbroken_words(summary.command(result))}</pre>
 {_table(summary.provenance(result))}
 </section>
 </body>
@@ -73,6 +74,11 @@ def _verdict(result: Result) -> str:
 def _warnings(result: Result) -> str:
     items = "".join(f"<li>{escaped(warning)}</li>" for warning in result.warnings)
     return items and f'<div class="box warnings"><h2>Warnings</h2><ul>{items}</ul></div>'
+
+
+def _unbroken_words(command: str) -> str:
+    """A browser would break a flag at its hyphens."""
+    return " ".join(f"<span>{escaped(word)}</span>" for word in command.split(" "))
 
 
 def _table(rows: summary.Rows) -> str:
@@ -101,7 +107,8 @@ def _poles(result: Result) -> str:
 
 
 def _bode(result: Result) -> str:
-    caption = "Thin lines are the reduced model."
+    caption = "The reduced model"
+    caption += ", over the full one in wide, pale lines." if facts.verification(result) else "."
     if (channels := result.rom.D.size) > (shown := response_figures.MOST_CHANNELS):
         caption += f" Of its {channels:,} channels, {shown} with high peaks are shown."
     otherwise = "The reduced model's response is zero."

@@ -15,6 +15,8 @@ _FREQUENCY = "frequency (rad/s)"
 # The verification stores the full model's response for this many inputs and outputs.
 _STORED = 6
 MOST_CHANNELS = 4
+# The channels of a symmetric model coincide, and must show through each other.
+_DASHES = ("-", (0, (5, 2)), (0, (2, 2)), (0, (1, 2)))
 
 
 def bode_figure(result: Result) -> str | None:
@@ -27,13 +29,14 @@ def bode_figure(result: Result) -> str | None:
         return None
 
     def draw(magnitude: Any, phase: Any) -> None:
-        for (row, column), colour in zip(channels, COLOURS, strict=False):
+        for (row, column), colour, dashes in zip(channels, COLOURS, _DASHES, strict=False):
             values = reduced[:, row, column]
             angles = _unwrapped_degrees(values)
             ends = signal_name(result, "input", column), signal_name(result, "output", row)
-            label = " → ".join(literal(name, 18) for name in ends)
-            magnitude.loglog(omega, positive(abs(values)), color=colour, lw=1.2, label=label)
-            phase.semilogx(omega, angles, color=colour, lw=1.2)
+            label = " → ".join(literal(name, 16) for name in ends)
+            thin = {"color": colour, "lw": 1.4, "ls": dashes}
+            magnitude.loglog(omega, positive(abs(values)), label=label, **thin)
+            phase.semilogx(omega, angles, **thin)
             if len(checked):
                 # On the branch nearest the reduced model's, which is sampled more finely.
                 exact = np.angle(full[:, row, column], deg=True)
@@ -47,7 +50,7 @@ def bode_figure(result: Result) -> str | None:
         phase.set(ylabel="phase (degrees)", xlabel=_FREQUENCY)
         low, high = phase.get_ylim()
         phase.set_ylim(min(low, (low + high) / 2 - 10), max(high, (low + high) / 2 + 10))
-        phase.yaxis.get_major_locator().set_params(nbins=5, steps=[1, 1.8, 3.6, 4.5, 9, 10])
+        phase.yaxis.get_major_locator().set_params(nbins=5, steps=[1, 1.8, 4.5, 9, 10])
 
     return svg("Bode plot", draw, rows=2, height=5.0)
 

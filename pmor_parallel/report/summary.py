@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import shlex
+from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
 from pmor_parallel.core.options import Options
@@ -32,6 +33,8 @@ def verdict(result: Result) -> Verdict:
             return Verdict("good", "Guaranteed bound", f"The error is at most {bound}.")
         return Verdict("open", "Not verified", f"The error is estimated to be at most {bound}.")
     found = f"The largest error found{_over(record.get('band'))} is {_number(record['max_error'])}"
+    if tolerance is None and record.get("passed") is False:
+        return Verdict("bad", "Verification failed", f"{found}.")
     if tolerance is None:
         return Verdict("open", "Error measured", f"{found}. No tolerance was asked for.")
     if record["passed"]:
@@ -71,10 +74,10 @@ def overview(result: Result) -> Rows:
 
 
 def command(result: Result) -> str:
-    """The command that repeats the run. The result knows its model's name, but not its path."""
-    name, defaults = str(result.details.get("model") or ""), Options().as_dict()
-    words = ["pmor", "reduce", name if name.startswith("example:") else "MODEL", "-o", "OUT"]
-    given = (result.details.get("options") or {}) | (result.details.get("model_options") or {})
+    """The command that repeats the run."""
+    name, defaults = str(result.details.get("model") or "MODEL"), asdict(Options())
+    words = ["pmor", "reduce", f"./{name}" if name.startswith("-") else name, "-o", "OUT"]
+    given = (result.details.get("options") or {}) | {"dt": result.rom.dt or None}
     for option, value in given.items():
         if value is not None and _words(value) != _words(defaults.get(option)):
             words += _flag(option.replace("_", "-"), value)
@@ -85,7 +88,7 @@ def command(result: Result) -> str:
 
 def provenance(result: Result) -> Rows:
     details = result.details
-    rows = [("Model", details.get("model")), ("Method", details.get("method_choice"))]
+    rows = [("Method", details.get("method_choice"))]
     rows += [("Solver", reason) for reason in details.get("solver_choice") or ()]
     if memory := details.get("peak_memory_mib"):
         rows.append(("Peak memory", f"{max(memory):.0f} MiB on the largest rank"))

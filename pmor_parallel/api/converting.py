@@ -1,0 +1,33 @@
+"""Models of other libraries."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.from_libraries import system_arguments
+
+if TYPE_CHECKING:
+    from pmor_parallel.systems.lti import LTISystem
+
+
+def as_system(model: Any, *, dt: float | None = None, comm: Any = None) -> LTISystem:
+    """A system from an object of python-control, scipy.signal or pyMOR, or a `ReducedModel`.
+
+    Sparse matrices stay sparse, and a second-order model stays one. `dt` replaces the model's time
+    step. Collective over `comm`: every rank passes the whole model, and keeps a range of rows.
+    """
+    given = system_arguments(model)
+    if "M" in given:
+        if dt:
+            raise InputError("A second-order model is in continuous time, so it takes no dt.")
+        from pmor_parallel.systems.second_order import SecondOrderSystem
+
+        return SecondOrderSystem(**given, comm=comm)
+    if dt is not None:
+        given["dt"] = dt
+    elif given["dt"] is True:
+        raise InputError("This model is discrete in time but states no step. Give one, as dt=1.")
+    from pmor_parallel.systems.lti import LTISystem
+
+    return LTISystem(**given, comm=comm)

@@ -1,0 +1,106 @@
+"""The matrices of a python-control, scipy.signal or pyMOR object."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.reduced import ReducedModel, side_by_side
+from pmor_parallel.core.second_order import MATRICES, SecondOrderModel
+
+_SECOND_ORDER = ("M", "D", "K", "B", "Cp", "Cv", "feedthrough")
+
+
+def system_arguments(model: Any) -> dict[str, Any]:
+    """Those of `SecondOrderSystem` if M is among them, and otherwise of `LTISystem`.
+
+    `dt` is True for a model that is discrete in time and does not state its step.
+    """
+    if isinstance(model, SecondOrderModel):
+        matrices = (getattr(model, name) for name in (*MATRICES, "D"))
+        return dict(zip(_SECOND_ORDER, matrices, strict=True))
+    if isinstance(model, ReducedModel):
+        return _state_space(model, model.dt) | {"E": model.E}
+    if _is(model, "pymor.models.iosys", "LTIModel", "SecondOrderModel"):
+        return _from_pymor(model)
+    if _is(model, "control", "StateSpace"):
+        return _state_space(model, model.dt)
+    if _is(model, "control", "TransferFunction"):
+        return _state_space(_realization(model.num, model.den), model.dt)
+    if _is(model, "scipy.signal", "lti", "dlti"):
+        return _state_space(_from_scipy(model), model.dt or 0.0)
+    raise InputError(
+        f"A {type(model).__name__} cannot be made a system. Give a state space or a transfer "
+        "function of python-control or scipy.signal, an LTIModel or a SecondOrderModel of pyMOR, "
+        "or a ReducedModel. Files go to load(), and matrices to LTISystem()."
+    )
+
+
+def _is(model: Any, module: str, *classes: str) -> bool:
+    """Imports nothing: whoever made such an object has imported its library."""
+    return isinstance(model, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))
+
+
+def _state_space(model: Any, dt: Any) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in "ABCD"} | {"dt": dt}
+
+
+def _from_pymor(model: Any) -> dict[str, Any]:
+    if model.parametric:
+        raise InputError(
+            f"This pyMOR model depends on the parameters {', '.join(model.parameters)}. Assemble "
+            "its operators at one parameter point first."
+        )
+    is_second_order = _is(model, "pymor.models.iosys", "SecondOrderModel")
+    if is_second_order and model.sampling_time:
+        raise InputError("A second-order model must be continuous in time. Pass its to_lti().")
+    try:
+        if is_second_order:
+            return dict(zip(_SECOND_ORDER, model.to_matrices(), strict=True))
+        # A port-Hamiltonian model's to_matrices() gives J, R and so on.
+        matrices = getattr(model, "to_abcde_matrices", model.to_matrices)()
+    except NotImplementedError as error:
+        raise InputError(
+            f"pyMOR cannot give this model's operators as matrices ({error}). Build it from NumPy "
+            "or SciPy matrices, or pass PETSc matrices to LTISystem()."
+        ) from error
+    return dict(zip("ABCDE", matrices, strict=True)) | {"dt": model.sampling_time}
+
+
+def _from_scipy(model: Any) -> Any:
+    if hasattr(model, "A"):
+        return model
+    if hasattr(model, "gain"):
+        numerators, denominator = model.gain * np.poly(model.zeros), np.poly(model.poles)
+    else:
+        numerators, denominator = model.num, model.den
+    rows = np.atleast_2d(numerators)
+    return _realization([[row] for row in rows], [[denominator]] * len(rows))
+
+
+def _realization(numerators: Any, denominators: Any) -> ReducedModel:
+    """Entry by entry, which is not minimal; python-control needs Slycot for several ports."""
+    from scipy.signal import tf2ss
+
+    outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
+    parts = [ReducedModel(np.zeros((0, 0)), inputs[:0], outputs[:, :0])]
+    for row, column in np.ndindex(len(outputs), len(inputs)):
+        pair = numerators[row][column], denominators[row][column]
+        top, bottom = (np.trim_zeros(np.atleast_1d(terms), "f") for terms in pair)
+        if len(top) > len(bottom):
+            raise InputError(
+                "This transfer function is improper. Give it to LTISystem() with a singular E."
+            )
+        if not len(top):
+            continue
+        # Monic, because SciPy drops leading coefficients below 1e-14 whatever the units.
+        A, B, C, D = tf2ss(top / top[0], bottom / bottom[0])
+        kept, into = len(bottom) - 1, inputs[[column]]
+        out = top[0] / bottom[0] * outputs[:, [row]]
+        parts.append(
+            ReducedModel(A[:kept, :kept], B[:kept] @ into, out @ C[:, :kept], out @ D @ into)
+        )
+    return side_by_side(*parts)
