@@ -20,6 +20,7 @@ _HOMES = {
         "pade",
         "reduce",
         "save",
+        "verify",
     ),
     "api.converting": ("as_system",),
     "api.norms": ("h2_norm", "hinf_norm"),
