@@ -171,7 +171,9 @@ def test_a_sharp_resonance_is_drawn_to_its_peak_and_a_pole_leaves_a_gap():
 )
 def test_the_command_repeats_the_options(given, tmp_path):
     options = Options.checked(given)
-    result = result_of(small_model("plain"), details={"model": "a b;.mat", "options": options.as_dict()})
+    result = result_of(
+        small_model("plain"), details={"model": "a b;.mat", "options": options.as_dict()}
+    )
     for either in result, pmor.load_result(pmor.save(result, tmp_path / "out")):
         arguments = _parser().parse_args(shlex.split(summary.command(either))[1:])
         assert (arguments.model, options_of(arguments)) == ("a b;.mat", options)
