@@ -117,7 +117,7 @@ def test_without_matplotlib_it_says_what_to_install(monkeypatch, capsys, tmp_pat
 
 
 def test_names_stay_text():
-    markup = '</title><script src="x">&amp;'
+    markup = '<!--<script src="x">&amp;'
     names = {"input_names": ["_a $x^$ \\b", "<b>温度\0\udcff"], "output_names": ["</svg><img>"]}
     result = result_of(small_model("plain"), warnings=(markup,), details={"model": markup, **names})
     page = Page(result)
@@ -172,8 +172,14 @@ def test_a_sharp_resonance_is_drawn_to_its_peak_and_a_pole_leaves_a_gap():
 def test_the_command_repeats_the_options(given, tmp_path):
     options = Options.checked(given)
     result = result_of(
-        small_model("plain"), details={"model": "a b;.mat", "options": options.as_dict()}
+        small_model("plain"),
+        details={
+            "model": "a b;.mat",
+            "options": options.as_dict(),
+            "model_facts": {"rayleigh": (0.0, 1e-6)},
+        },
     )
     for either in result, pmor.load_result(pmor.save(result, tmp_path / "out")):
         arguments = _parser().parse_args(shlex.split(summary.command(either))[1:])
         assert (arguments.model, options_of(arguments)) == ("a b;.mat", options)
+        assert list(arguments.rayleigh) == [0.0, 1e-6]

@@ -31,7 +31,6 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e9ed",
     "legend.frameon": False,
@@ -99,6 +98,9 @@ def _label_decades(axis: Any) -> None:
     from matplotlib.ticker import NullLocator
 
     if axis.get_scale() == "linear":
+        # A common factor would be written in the corner, under the legend.
+        if not 1e-3 < abs(axis.get_view_interval()).max() < 1e5:
+            axis.set_major_formatter(lambda value, _: f"{value:.3g}".replace("-", "−"))
         return
     axis.set_major_formatter(lambda value, _: _power_of_ten(value))
     low, high = sorted(axis.get_view_interval())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import PurePath
+
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.result import Result
 from pmor_parallel.report import facts, figures, response_figures, summary
@@ -39,7 +41,7 @@ pre { white-space: pre-wrap; background: #f3f5f7; padding: .7rem; border-radius:
 def html_page(result: Result) -> str:
     """The report of a result. Not collective, and needs no MPI."""
     require_extra("report")
-    name = result.details.get("model")
+    name = PurePath(result.details.get("model") or "").name
     title = escaped(f"Reduction of {name}" if name else "Reduced model")
     plots = (_singular_values, _poles, _bode, _error, _convergence, _time)
     return f"""{SIGNATURE} data-format-version="1">

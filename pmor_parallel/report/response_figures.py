@@ -41,11 +41,14 @@ def bode_figure(result: Result) -> str | None:
                 # On the branch nearest the reduced model's, which is sampled more finely.
                 exact = np.angle(full[:, row, column], deg=True)
                 exact += 360 * np.round((np.interp(checked, omega, angles) - exact) / 360)
+                exact[1:][abs(np.diff(exact)) > 200] = np.nan  # a change of branch is not drawn
                 wide = {"color": colour, "lw": 4.5, "alpha": 0.25}
                 magnitude.loglog(checked, positive(abs(full[:, row, column])), **wide)
                 phase.semilogx(checked, exact, **wide)
         if len(checked):
             magnitude.plot([], [], color=INK, lw=4.5, alpha=0.25, label="full model")
+        least = min(np.nanmin(positive(abs(reduced[:, i, j]))) for i, j in channels)
+        _cut_off(magnitude, least / 100)
         magnitude.set(ylabel="magnitude", xlim=(omega[0], omega[-1]))
         phase.set(ylabel="phase (degrees)", xlabel=_FREQUENCY)
         low, high = phase.get_ylim()
@@ -79,9 +82,17 @@ def error_figure(result: Result) -> str | None:
         if record.get("max_error") and record.get("frequency") is not None:
             where = np.clip(record["frequency"], *ends)
             axes.plot(where, record["max_error"], "o", color=BLUE, ms=5, label="largest error")
+        levels = positive([record.get("max_error"), result.error_bound, facts.tolerance(result)])
+        _cut_off(axes, 1e-6 * min(levels[levels > 0], default=0.0))
         axes.set(xlabel=_FREQUENCY, ylabel="largest singular value")
 
     return svg("Error against the full model", draw, height=5.0)
+
+
+def _cut_off(axes: Any, floor: float) -> None:
+    """Diffusion falls off by hundreds of decades, which would flatten all the rest."""
+    if axes.get_ylim()[0] < floor:
+        axes.set_ylim(floor, 3 * axes.dataLim.y1)
 
 
 def _full_response(result: Result) -> tuple[np.ndarray, np.ndarray]:

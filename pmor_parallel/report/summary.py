@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 
 def verdict(result: Result) -> Verdict:
     record, tolerance = facts.verification(result), facts.tolerance(result)
-    if not result.converged:
+    if not result.converged and record.get("passed") is not False:
         return Verdict("bad", "Not converged", "This partial result does not meet the request.")
     if not record:
         if result.error_bound is None:
@@ -77,7 +77,7 @@ def command(result: Result) -> str:
     """The command that repeats the run."""
     name, defaults = str(result.details.get("model") or "MODEL"), asdict(Options())
     words = ["pmor", "reduce", f"./{name}" if name.startswith("-") else name, "-o", "OUT"]
-    given = (result.details.get("options") or {}) | {"dt": result.rom.dt or None}
+    given = (result.details.get("options") or {}) | (result.details.get("model_facts") or {})
     for option, value in given.items():
         if value is not None and _words(value) != _words(defaults.get(option)):
             words += _flag(option.replace("_", "-"), value)
