@@ -22,6 +22,7 @@ _HOMES = {
         "save",
         "verify",
     ),
+    "api.converting": ("as_system",),
     "api.norms": ("h2_norm", "hinf_norm"),
     "api.solvers": (
         "bernoulli",

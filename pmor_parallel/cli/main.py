@@ -19,6 +19,7 @@ _COMMANDS = {
     "inspect": "say what a model is, and how it will be reduced",
     "verify": "measure the error of a result against the full model",
     "report": "write a result as an HTML page with plots",
+    "export": "write a reduced model as MatrixMarket, .npz or SPICE",
     "doctor": "check the installation",
 }
 

@@ -15,6 +15,8 @@ _FREQUENCY = "frequency (rad/s)"
 # The verification stores the full model's response for this many inputs and outputs.
 _STORED = 6
 MOST_CHANNELS = 4
+# The channels of a symmetric model coincide, and must show through each other.
+_DASHES = ("-", (0, (5, 2)), (0, (2, 2)), (0, (1, 2)))
 
 
 def bode_figure(result: Result) -> str | None:
@@ -27,27 +29,31 @@ def bode_figure(result: Result) -> str | None:
         return None
 
     def draw(magnitude: Any, phase: Any) -> None:
-        for (row, column), colour in zip(channels, COLOURS, strict=False):
+        for (row, column), colour, dashes in zip(channels, COLOURS, _DASHES, strict=False):
             values = reduced[:, row, column]
             angles = _unwrapped_degrees(values)
             ends = signal_name(result, "input", column), signal_name(result, "output", row)
-            label = " → ".join(literal(name, 18) for name in ends)
-            magnitude.loglog(omega, positive(abs(values)), color=colour, lw=1.2, label=label)
-            phase.semilogx(omega, angles, color=colour, lw=1.2)
+            label = " → ".join(literal(name, 16) for name in ends)
+            thin = {"color": colour, "lw": 1.4, "ls": dashes}
+            magnitude.loglog(omega, positive(abs(values)), label=label, **thin)
+            phase.semilogx(omega, angles, **thin)
             if len(checked):
                 # On the branch nearest the reduced model's, which is sampled more finely.
                 exact = np.angle(full[:, row, column], deg=True)
                 exact += 360 * np.round((np.interp(checked, omega, angles) - exact) / 360)
+                exact[1:][abs(np.diff(exact)) > 200] = np.nan  # a change of branch is not drawn
                 wide = {"color": colour, "lw": 4.5, "alpha": 0.25}
                 magnitude.loglog(checked, positive(abs(full[:, row, column])), **wide)
                 phase.semilogx(checked, exact, **wide)
         if len(checked):
             magnitude.plot([], [], color=INK, lw=4.5, alpha=0.25, label="full model")
+        least = min(np.nanmin(positive(abs(reduced[:, i, j]))) for i, j in channels)
+        _cut_off(magnitude, least / 100)
         magnitude.set(ylabel="magnitude", xlim=(omega[0], omega[-1]))
         phase.set(ylabel="phase (degrees)", xlabel=_FREQUENCY)
         low, high = phase.get_ylim()
         phase.set_ylim(min(low, (low + high) / 2 - 10), max(high, (low + high) / 2 + 10))
-        phase.yaxis.get_major_locator().set_params(nbins=5, steps=[1, 1.8, 3.6, 4.5, 9, 10])
+        phase.yaxis.get_major_locator().set_params(nbins=5, steps=[1, 1.8, 4.5, 9, 10])
 
     return svg("Bode plot", draw, rows=2, height=5.0)
 
@@ -76,9 +82,17 @@ def error_figure(result: Result) -> str | None:
         if record.get("max_error") and record.get("frequency") is not None:
             where = np.clip(record["frequency"], *ends)
             axes.plot(where, record["max_error"], "o", color=BLUE, ms=5, label="largest error")
+        levels = positive([record.get("max_error"), result.error_bound, facts.tolerance(result)])
+        _cut_off(axes, 1e-6 * min(levels[levels > 0], default=0.0))
         axes.set(xlabel=_FREQUENCY, ylabel="largest singular value")
 
     return svg("Error against the full model", draw, height=5.0)
+
+
+def _cut_off(axes: Any, floor: float) -> None:
+    """Diffusion falls off by hundreds of decades, which would flatten all the rest."""
+    if axes.get_ylim()[0] < floor:
+        axes.set_ylim(floor, 3 * axes.dataLim.y1)
 
 
 def _full_response(result: Result) -> tuple[np.ndarray, np.ndarray]:
