@@ -31,7 +31,7 @@ def h2_norm(given: StateSpace, options: Options) -> float:
         if part.polynomial.order:
             _refuse_noncausal(given)
             return np.inf
-        if part.structure.finite_states:
+        if part.form.finite_states:
             return _proper_h2_norm(part.system, options)
         D = part.system.D
         return np.inf if D.any() and not given.dt else float(np.linalg.norm(D))
@@ -44,7 +44,7 @@ def hinf_norm(given: StateSpace, options: Options) -> Peak:
             _refuse_noncausal(given)
             if not options.band or options.band[1] == np.inf:
                 return Peak(np.inf, np.inf)
-        elif part.system and not part.structure.finite_states:
+        elif part.system and not part.form.finite_states:
             return Peak(float(gains(part.system.D)), options.band[0] if options.band else 0.0)
         elif part.system:
             return _peak(part.system, options)

@@ -38,7 +38,7 @@ def stability_of(given: StateSpace, options: Options) -> Stability:
             if has_passive_structure(given, settings):
                 return Stability(None, "it is passive, so no pole lies right of the axis")
             return Stability(None, "the finite poles cannot be split from the infinite ones")
-        if not part.structure.finite_states:
+        if not part.form.finite_states:
             return Stability(True, "it has no finite pole")
         try:
             return _searched(part.system, replace(options, unstable="split"))

@@ -10,23 +10,50 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
 from pmor_parallel.linalg.sparse import SparseMatrix
 
-# With the diagonal scaled to 1, eigenvalues this near to zero count as zero.
-_ZERO = 1e-13
+# With the diagonal scaled to 1: a definite matrix has no eigenvalue under the first, and a
+# semidefinite one none under minus the second.
+_ZERO, _SLACK = 1e-13, 1e-10
 
 
 def definiteness(matrix: SquareMatrix, settings: SolveSettings) -> str | None:
     """In words. None if the matrix is not symmetric, or no solver reports on a Cholesky factor."""
     if not matrix.is_symmetric:
         return None
-    comm, diagonal = matrix.layout.comm, matrix.diagonal()
-    is_empty = matrix.row_sizes() == 0
-    sign = next((s for s in (1, -1) if comm.all(((s * diagonal > 0) | is_empty).all())), 0)
+    sign = next((s for s in (1, -1) if _has_diagonal_of_sign(matrix, s)), 0)
     if not sign:
         return "indefinite"
     name = "positive" if sign > 0 else "negative"
     if matrix.is_diagonal:
-        return f"{name} definite" if comm.all(not is_empty.any()) else f"{name} semidefinite"
-    unit = 1 / np.sqrt(np.where(is_empty, 1.0, abs(diagonal)))
+        is_full = matrix.layout.comm.all(matrix.row_sizes().all())
+        return f"{name} definite" if is_full else f"{name} semidefinite"
+    for shift, kind in ((-_ZERO, "definite"), (_SLACK, "semidefinite")):
+        if (found := _has_cholesky_factor(matrix, sign, shift, settings)) is not False:
+            return f"{name} {kind}" if found else None
+    return "indefinite"
+
+
+def is_semidefinite(matrix: SquareMatrix, settings: SolveSettings) -> bool:
+    """Whether a symmetric matrix is ≥ 0: by Gershgorin's discs if they suffice, else Cholesky."""
+    if not _has_diagonal_of_sign(matrix, 1):
+        return False
+    sums = abs(matrix.local_rows()) @ np.ones(matrix.layout.n)
+    if matrix.layout.comm.all((sums <= (2 + _SLACK) * matrix.diagonal()).all()):
+        return True
+    return bool(_has_cholesky_factor(matrix, 1, _SLACK, settings))
+
+
+def _has_diagonal_of_sign(matrix: SquareMatrix, sign: int) -> bool:
+    """Apart from empty rows."""
+    fits = (sign * matrix.diagonal() > 0) | (matrix.row_sizes() == 0)
+    return matrix.layout.comm.all(fits.all())
+
+
+def _has_cholesky_factor(
+    matrix: SquareMatrix, sign: int, shift: float, settings: SolveSettings
+) -> bool | None:
+    """Of sign × the matrix scaled to a unit diagonal, + shift × I. None if no solver tells."""
+    sizes = abs(matrix.diagonal())
+    unit = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
     with (
         destroying(SparseMatrix(matrix.layout, matrix.local_rows())) as sparse,
         destroying(sparse.scaled(unit, unit)) as scaled,
@@ -35,13 +62,9 @@ def definiteness(matrix: SquareMatrix, settings: SolveSettings) -> str | None:
             GroupedSolver([scaled, identity], SolveSettings("auto", settings.group_size))
         ) as solver,
     ):
-        for shift, kind in ((-_ZERO, "definite"), (1e3 * _ZERO, "semidefinite")):
-            try:
-                solver.factorize([(sign, shift)])
-            except SingularMatrixError:
-                continue
-            if (found := solver.definiteness()) is None:
-                return None
-            if found == 1:
-                return f"{name} {kind}"
-    return "indefinite"
+        try:
+            solver.factorize([(sign, shift)])
+        except SingularMatrixError:
+            return False
+        found = solver.definiteness()
+    return None if found is None else found == 1

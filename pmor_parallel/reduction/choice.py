@@ -11,7 +11,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.descriptor import has_passive_structure, structure_of
+from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.span import has_algebraic_rows
@@ -67,7 +67,7 @@ def _for_first_order(system: StateSpace, options: Options) -> Choice:
         return for_undamped(options)
     if has_finite_band(options) and not system.dt and has_algebraic_rows(system):
         settings = SolveSettings.of(options)
-        kind = structure_of(system, settings, thorough=False).kind
+        kind = pencil_form(system, settings, thorough=False).kind
         if kind == "large general":
             return FOR_A_GENERAL_PENCIL
         if kind == "small general" and has_passive_structure(system, settings):

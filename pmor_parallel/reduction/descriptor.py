@@ -50,14 +50,14 @@ def _reduced(
         stays_sparse=options.solver == "adi",
         splits=not is_congruence or bool(system.dt),  # a general split would not keep passivity
     ) as part:
-        if part.structure.kind == "regular":
+        if part.form.kind == "regular":
             return method(system, options, log)
-        log.details["descriptor"] = asdict(part.structure)
+        log.details["descriptor"] = asdict(part.form)
         if part.system is None:
             return _on_whole_pencil(method, system, options, log, part.obstacle)
         kept, asked = part.polynomial.order, options.order
         log.details["descriptor"]["polynomial_states"] = kept
-        if part.structure.finite_states:
+        if part.form.finite_states:
             outcome = method(part.system, _for_proper_part(options, part), log)
         else:
             outcome = _without_dynamics(part.system, options, log)
@@ -78,7 +78,7 @@ def _for_proper_part(options: Options, part: FinitePart) -> Options:
 
 def _allowing_for_misfit(outcome: Outcome, part: FinitePart) -> Outcome:
     """A general split rests on decisions about ranks, and only samples confirm it."""
-    if outcome.bound is None or part.structure.kind != "small general":
+    if outcome.bound is None or part.form.kind != "small general":
         return outcome
     return replace(outcome, bound=outcome.bound + part.misfit, bound_kind="estimate")
 

@@ -15,7 +15,7 @@ from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.shifted import SolveSettings, group_count
 from pmor_parallel.reduction.choice import choose, has_finite_band
 from pmor_parallel.reduction.methods import is_condensed_first, keeps_structure
-from pmor_parallel.systems.descriptor import has_passive_structure, structure_of
+from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 
@@ -45,7 +45,7 @@ def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
         state_space = matrices_of(system)
         matrices = {"A": state_space.A, "E": state_space.E}
         described = {name: _described(M, settings) for name, M in matrices.items()}
-        pencil = structure_of(state_space, settings, thorough=True)
+        pencil = pencil_form(state_space, settings, thorough=True)
         facts |= {
             "form": "first order" if pencil.kind == "regular" else "descriptor",
             "pencil": pencil.kind,
@@ -84,7 +84,7 @@ def _of_structure(
     if signs["M"] != "positive definite":
         facts = {"pencil": "singular M", "index": None, "finite_states": None}
         if not structure.modal_damping:
-            pencil = structure_of(matrices_of(system), SolveSettings.of(options), thorough=True)
+            pencil = pencil_form(matrices_of(system), SolveSettings.of(options), thorough=True)
             facts = {
                 "pencil": pencil.kind,
                 "index": pencil.index,

@@ -31,10 +31,10 @@ __all__ = [
     "LARGEST_GENERAL",
     "FinitePart",
     "NeedsBandError",
-    "Structure",
+    "PencilForm",
     "finite_part",
     "has_passive_structure",
-    "structure_of",
+    "pencil_form",
 ]
 
 Kind = Literal["regular", "index 1", "Stokes-like index 2", "small general", "large general"]
@@ -53,7 +53,7 @@ class NeedsBandError(InputError):
 
 
 @dataclass(frozen=True)
-class Structure:
+class PencilForm:
     kind: Kind
     #: 0 for a regular E. This and the number of finite poles are None where they are not known.
     index: int | None
@@ -64,7 +64,7 @@ class Structure:
 class FinitePart:
     """G = the transfer function of `system` + that of `polynomial`."""
 
-    structure: Structure
+    form: PencilForm
     #: The proper part: with a regular E, or with `constraints`. None if it could not be had.
     system: StateSpace | None
     #: The terms in s, s², …
@@ -75,17 +75,17 @@ class FinitePart:
     misfit: float = 0.0
 
 
-def structure_of(system: StateSpace, settings: SolveSettings, thorough: bool) -> Structure:
+def pencil_form(system: StateSpace, settings: SolveSettings, thorough: bool) -> PencilForm:
     """Unless `thorough`, a large E without empty rows is taken for regular, and a general pencil
     is not split to learn its index. Refuses a singular pencil."""
     n = system.layout.n
     if _is_regular(system, settings, thorough):
-        return Structure("regular", 0, n)
+        return PencilForm("regular", 0, n)
     if blocks := _blocks(system, settings):
         blocks.destroy()
-        return _structure(blocks)
+        return _form(blocks)
     with _general_part(system, settings, splits=thorough) as part:
-        return part.structure
+        return part.form
 
 
 @contextmanager
@@ -100,7 +100,7 @@ def finite_part(
     """`stays_sparse` keeps the constraints of a small model too. Without `splits`, a general
     pencil is only checked for being regular."""
     if system.constraints or _is_regular(system, settings, thorough):
-        yield FinitePart(Structure("regular", 0, system.layout.n), system, _polynomial(system, []))
+        yield FinitePart(PencilForm("regular", 0, system.layout.n), system, _polynomial(system, []))
     elif blocks := _blocks(system, settings):
         with destroying(blocks), _constrained_part(system, blocks, settings, stays_sparse) as part:
             yield part
@@ -128,9 +128,9 @@ def _blocks(system: StateSpace, settings: SolveSettings) -> Blocks | None:
     return None
 
 
-def _structure(blocks: Blocks) -> Structure:
+def _form(blocks: Blocks) -> PencilForm:
     kind: Kind = "index 1" if blocks.index == 1 else "Stokes-like index 2"
-    return Structure(kind, blocks.index, blocks.finite_states)
+    return PencilForm(kind, blocks.index, blocks.finite_states)
 
 
 @contextmanager
@@ -149,7 +149,7 @@ def _constrained_part(
     congruent = given.is_symmetric or has_passive_structure(given, settings)
     constraints = Constraints.of(blocks, congruent)
     system = replace(given, B=right.load, Ct=left.load, D=D, constraints=constraints)
-    part = FinitePart(_structure(blocks), system, polynomial)
+    part = FinitePart(_form(blocks), system, polynomial)
     is_small = given.layout.n <= _SMALL and not stays_sparse
     if not blocks.finite_states or not (is_small or given.dt):
         yield part
@@ -169,7 +169,7 @@ def _constrained_part(
 @contextmanager
 def _general_part(given: StateSpace, settings: SolveSettings, splits: bool) -> Iterator[FinitePart]:
     is_small = given.layout.n <= LARGEST_GENERAL
-    unknown = Structure("small general" if is_small else "large general", None, None)
+    unknown = PencilForm("small general" if is_small else "large general", None, None)
     obstacle = (
         "its algebraic equations are not semi-explicit of index 1 or Stokes-like of index 2, and "
         f"any other pencil is split only up to {LARGEST_GENERAL} states"
@@ -190,9 +190,9 @@ def _general_part(given: StateSpace, settings: SolveSettings, splits: bool) -> I
             finite = resources.enter_context(destroying(spread(split.finite, given.comm, given.dt)))
         else:
             finite = replace(given, B=0.0 * given.B, Ct=0.0 * given.Ct, D=split.finite.D)
-        structure = Structure("small general", split.index, split.finite.order)
+        form = PencilForm("small general", split.index, split.finite.order)
         polynomial = _polynomial(given, split.coefficients)
-        yield FinitePart(structure, finite, polynomial, misfit=split.misfit)
+        yield FinitePart(form, finite, polynomial, misfit=split.misfit)
 
 
 def _general_scaling(system: StateSpace) -> Scaling:

@@ -8,9 +8,9 @@ import pmor_parallel as pmor
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.descriptor import (
     NeedsBandError,
-    Structure,
+    PencilForm,
     has_passive_structure,
-    structure_of,
+    pencil_form,
 )
 from pmor_parallel.systems.lti import matrices_of
 from tests.descriptor_models import (
@@ -41,15 +41,15 @@ def reduced(model, method, **options):
 
 def structure(model, thorough=True):
     with pmor.LTISystem(**model) as system:
-        return structure_of(matrices_of(system), SolveSettings(), thorough)
+        return pencil_form(matrices_of(system), SolveSettings(), thorough)
 
 
 def test_structures_are_told_apart():
-    assert structure(random_model(0)) == Structure("regular", 0, 30)
-    assert structure(disguised(semi_explicit(0, 5, 0))) == Structure("index 1", 1, 30)
-    assert structure(disguised(semi_explicit(0, 5, 4))) == Structure("Stokes-like index 2", 2, 26)
-    assert structure(weierstrass(3)[0]) == Structure("small general", 3, 20)
-    assert structure(floating_capacitors(2600)) == Structure("large general", None, None)
+    assert structure(random_model(0)) == PencilForm("regular", 0, 30)
+    assert structure(disguised(semi_explicit(0, 5, 0))) == PencilForm("index 1", 1, 30)
+    assert structure(disguised(semi_explicit(0, 5, 4))) == PencilForm("Stokes-like index 2", 2, 26)
+    assert structure(weierstrass(3)[0]) == PencilForm("small general", 3, 20)
+    assert structure(floating_capacitors(2600)) == PencilForm("large general", None, None)
     assert structure(floating_capacitors(2600), thorough=False).kind == "regular"
 
 
