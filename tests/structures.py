@@ -70,3 +70,23 @@ def error_and_gain(model, rom, low, high, count=60):
     omega = np.append(np.geomspace(low, high, count), peaks[(low < peaks) & (peaks < high)][:count])
     exact = response(model, 1j * omega)
     return gains(exact - rom.frequency_response(omega)).max(), gains(exact).max()
+
+
+def cantilever(elements, penalty=None):
+    """A steel beam with a deflection and a rotation at each node, loaded at its tip."""
+    h = 1 / elements
+    bending = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    inertia = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    ends = (2 * np.arange(elements)[:, None] + np.arange(4)).ravel()
+    lengths = np.tile([1, h], 2 * elements)
+    gather = scipy.sparse.csr_matrix((lengths, (np.arange(len(ends)), ends)))
+    K, M = (
+        (gather.T @ scipy.sparse.kron(scipy.sparse.identity(elements), block) @ gather).tolil()
+        for block in (2e3 / h**3 * np.array(bending), h / 140 * np.array(inertia))
+    )
+    if penalty:
+        K[0, 0] = K[1, 1] = penalty
+    else:
+        K, M = K[2:, 2:], M[2:, 2:]
+    tip = np.eye(1, K.shape[0], K.shape[0] - 2)
+    return {"M": M.tocsr(), "D": None, "K": K.tocsr(), "B": tip.T, "Cp": tip, "rayleigh": (1, 1e-5)}

@@ -25,6 +25,7 @@ from pmor_parallel.systems.span import Span
 
 #: Up to this size the system itself is the reference, as dense arrays on rank 0.
 EXACT_UP_TO = 500
+_COSTLY = 300
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,27 @@ class Reference(Yardstick):
     def settle(self, accuracy: float, largest: int = LARGEST) -> None:
         accuracy = max(accuracy, 1e-11 * self._size())
         while self.uncertainty > accuracy:
+            if self.space.order >= largest and accuracy < 3 * max(self._misses[-2:]) < np.inf:
+                self.uncertainty = 3 * max(self._misses[-2:])  # no search could settle it
+                return
             doubts = self._on_root(lambda: self._errors(self._models()[1], zoom=False))
             # The rival is the worse of the two; the latest samples show by how much.
             self.uncertainty = max(3 * max(self._misses[-2:]), 0.1 * float(doubts.gains[0]))
             before = self.space.order
             if self.uncertainty <= accuracy or before >= largest:
                 return
-            self._misses.append(self.sample(doubts.frequencies[: self._pencil.groups]))
+            self._misses.append(self.sample(doubts.frequencies[: self._batch(largest)]))
             if self.space.order == before:  # the basis already held the solution at the worst place
                 # Rounding in the projection can spoil it even where it has been sampled.
                 self.uncertainty = 3 * max(self._misses[-1], self._misfit(self.samples))
                 return
+
+    def _batch(self, largest: int) -> int:
+        """How many frequencies to solve at. Once large, the reference costs far more to search
+        than a solve does, so it grows by a share of its size."""
+        order = self.space.order
+        growth = min(order // 2, largest - order) if order > _COSTLY else 0
+        return max(self._pencil.groups, -(-growth * len(self.samples) // max(order, 1)))
 
     def sample(self, frequencies: Sequence[float] | np.ndarray) -> float:
         """Solve at these frequencies. Returns the largest error that the reference had there."""

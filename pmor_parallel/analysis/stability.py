@@ -13,12 +13,15 @@ from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.linalg.definite import definiteness
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.quadratic import QuadraticSolver
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.descriptor import finite_part, has_passive_structure
 from pmor_parallel.systems.discrete import scaled_and_continuous
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.scaling import equilibration
 from pmor_parallel.systems.second_order import Structure
+from pmor_parallel.systems.structure_span import structure_span
 
 _LISTED = 20
 
@@ -46,15 +49,23 @@ def stability_of(given: StateSpace, options: Options) -> Stability:
             return Stability(None, str(error))
 
 
-def stability_of_structure(structure: Structure, signs: dict[str, str]) -> Stability:
+def stability_of_structure(
+    structure: Structure, signs: dict[str, str], settings: SolveSettings
+) -> Stability:
     """From the definiteness of M, K and any D, which are at least semidefinite."""
-    if signs["K"] != "positive definite":
+    if signs["K"] != "positive definite" and _is_free(structure, settings):
         return Stability(False, "K is singular: it is free to move", ((0.0, 0.0),))
     if structure.is_undamped:
         return Stability(False, "it is undamped: every pole lies on the axis")
     if structure.modal_damping or any(structure.matrices.rayleigh) or "semi" not in signs["D"]:
         return Stability(True, "K and the damping are positive definite")
     return Stability(None, "no pole lies right of the axis, but the damping may miss a mode")
+
+
+def _is_free(structure: Structure, settings: SolveSettings) -> bool:
+    """As the methods decide it: the K of a slender beam only looks singular."""
+    with destroying(QuadraticSolver(structure.matrices, settings)) as solver:
+        return bool(structure_span(structure, solver).origin)
 
 
 def _searched(given: StateSpace, options: Options) -> Stability:

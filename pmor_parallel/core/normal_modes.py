@@ -11,19 +11,27 @@ from pmor_parallel.core.second_order import SecondOrderModel, projected
 _EPS = float(np.finfo(float).eps)
 # A mode without mass is put this far above the others.
 _MASSLESS_GAP = 1e4
+# A stiffness over mass this far above the median comes from a penalty.
+_PENALTY = 1e10
 
 
-def normal_modes(M: np.ndarray, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normal_modes(
+    M: np.ndarray, K: np.ndarray, rigid: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
     """The values ω², ascending, and shapes with Φᵀ M Φ = I, of the symmetric parts.
 
     The eigenvalues found are those of (K + σ M)⁻¹ M, which keeps the slow modes accurate and
     allows a singular M or K. Raises `LinAlgError` if no such sum is definite, or M is indefinite.
+    Penalties are told from the rest only given `rigid`, the frequency that rigid shapes are under.
     """
     if not len(M):
         return np.zeros(0), M
     M, K = (M + M.T) / 2, (K + K.T) / 2
     has_both = (M.diagonal() > 0) & (K.diagonal() > 0)
     rates = K.diagonal()[has_both] / M.diagonal()[has_both]
+    if len(elastic := rates[rates > rigid**2]):
+        # A shift that heeded penalties would make all other modes look alike.
+        rates = rates[rates < _PENALTY * np.sort(elastic)[(len(elastic) - 1) // 2]]
     # Between the ends of the spectrum, each end loses only half of the digits.
     shift = float(np.sqrt(max(rates.min(), 1e-12 * rates.max()) * rates.max())) if len(rates) else 1
     while True:
@@ -51,7 +59,7 @@ def modal_form(model: SecondOrderModel, zero: float) -> tuple[SecondOrderModel, 
     A symmetric one then has M = I and a diagonal K. Frequencies under `zero` become exactly 0.
     """
     try:
-        squares, shapes = normal_modes(model.M, model.K)
+        squares, shapes = normal_modes(model.M, model.K, zero)
     except np.linalg.LinAlgError:
         return model, np.eye(len(model.M))
     form = projected(model, shapes, shapes)
@@ -69,12 +77,14 @@ def modal_form(model: SecondOrderModel, zero: float) -> tuple[SecondOrderModel, 
     return SecondOrderModel(M, Damping, K, form.B2, form.Cp, form.Cv, form.D), shapes
 
 
-def with_modal_damping(model: SecondOrderModel, ratio: float) -> SecondOrderModel:
+def with_modal_damping(
+    model: SecondOrderModel, ratio: float, rigid: float = np.inf
+) -> SecondOrderModel:
     """The model with that damping ratio on every mode; as it is for a ratio of 0."""
     if not ratio:
         return model
     try:
-        squares, shapes = normal_modes(model.M, model.K)
+        squares, shapes = normal_modes(model.M, model.K, rigid)
     except np.linalg.LinAlgError as error:
         raise InputError("Modal damping needs M and K to be positive semidefinite.") from error
     root = model.M @ shapes * np.sqrt(2 * ratio * np.sqrt(np.maximum(squares, 0.0)))

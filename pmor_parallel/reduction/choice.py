@@ -53,11 +53,9 @@ def has_finite_band(options: Options) -> bool:
 def _for_structure(structure: Structure, options: Options) -> Choice:
     if structure.is_undamped:
         return for_undamped(options)
-    if not structure.matrices.is_symmetric:
-        return _BALANCING
-    if has_finite_band(options):
+    if has_finite_band(options) and structure.has_symmetric_energy:
         return Choice("krylov", "only a band matters, and a congruence keeps a structure stable")
-    if options.keep_second_order:
+    if options.keep_second_order and structure.matrices.is_symmetric:
         return Choice("krylov", "a congruence keeps M, the damping and K symmetric and definite")
     return _BALANCING
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from pmor_parallel.analysis.stability import stability_of, stability_of_structure
+from pmor_parallel.analysis.stability import Stability, stability_of, stability_of_structure
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.equations.gramians import first_choice
@@ -13,8 +13,13 @@ from pmor_parallel.linalg import fill, memory
 from pmor_parallel.linalg.definite import definiteness
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.shifted import SolveSettings, group_count
-from pmor_parallel.reduction.choice import choose, has_finite_band
-from pmor_parallel.reduction.methods import is_condensed_first, keeps_structure
+from pmor_parallel.reduction.choice import FOR_A_GENERAL_PENCIL, choose, has_finite_band
+from pmor_parallel.reduction.methods import (
+    LARGEST_UNCONDENSED,
+    is_condensed_first,
+    keeps_structure,
+    refuse_mismatch,
+)
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
@@ -94,7 +99,9 @@ def _of_structure(
         (structure.B.local == structure.Cvt.local).all() and not structure.Cpt.local.any()
     )
     if is_dissipative:
-        stability = stability_of_structure(structure, signs)
+        stability = stability_of_structure(structure, signs, SolveSettings.of(options))
+    elif structure.modal_damping:
+        stability = Stability(False, "M or K is indefinite, if only by rounding of a rigid mode")
     else:
         stability = stability_of(matrices_of(system), options)
     return {
@@ -120,18 +127,27 @@ def _plan(system: LTISystem, options: Options, facts: dict[str, Any]) -> dict[st
     """The method, or None with what the request lacks."""
     try:
         method, reason = choose(system, options)
+        refuse_mismatch(system, replace(options, method=method))
     except InputError as error:
         return {"method": None, "solver": None, "reason": str(error)}
     options = replace(options, method=method)
-    if facts["pencil"] == "large general" and not has_finite_band(options):
-        return {"method": "krylov", "solver": None, "reason": _NEEDS_BAND}
+    if facts["pencil"] == "large general":
+        if not has_finite_band(options) and (method == "bt" or options.tolerance(1.0)):
+            return {"method": "krylov", "solver": None, "reason": _NEEDS_BAND}
+        if method == "bt":
+            return {"method": "krylov", "solver": None, "reason": FOR_A_GENERAL_PENCIL.reason}
     if "solver" not in options.applicable:
         return {"method": method, "solver": None, "reason": reason}
-    if isinstance(system, SecondOrderSystem) and options.solver == "auto":
-        structure = structure_in(system)
-        if keeps_structure(structure, options) or is_condensed_first(structure, options):
+    if isinstance(system, SecondOrderSystem):
+        structure, is_auto = structure_in(system), options.solver == "auto"
+        if is_condensed_first(structure, options) or (
+            is_auto and keeps_structure(structure, options)
+        ):
             why = "the structure is first condensed on Krylov shapes"
             return {"method": method, "solver": None, "reason": f"{reason}; {why}"}
+        if is_auto and structure.layout.n <= LARGEST_UNCONDENSED:
+            why = "sign: ADI would need a shift for each resonance"
+            return {"method": method, "solver": "sign", "reason": f"{reason}; {why}"}
     solver, why = first_choice(matrices_of(system), options)
     if facts["pencil"] == "small general":
         solver, why = "sign", "the finite part of the pencil is dense"

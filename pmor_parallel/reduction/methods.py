@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled
@@ -22,8 +23,11 @@ from pmor_parallel.reduction.structures.condensation import craig_bampton, guyan
 from pmor_parallel.reduction.structures.condensed import UnresolvedError, on_condensed
 from pmor_parallel.reduction.structures.krylov import structure_krylov
 from pmor_parallel.reduction.structures.modal import structure_modal
+from pmor_parallel.reduction.structures.rounding import warn_of_rounding
+from pmor_parallel.reduction.structures.setting import structure_setting
 from pmor_parallel.systems.lti import LTISystem, matrices_of
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
+from pmor_parallel.systems.structure_span import has_penalties
 
 _FIRST_ORDER: dict[str, Method] = {
     "bt": balanced_truncation,
@@ -45,12 +49,23 @@ LARGEST_UNCONDENSED = 500
 
 
 def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
+    refuse_mismatch(system, options)
     if isinstance(system, SecondOrderSystem):
         return _on_structure(system, options, log)
-    if options.keep_second_order or options.method not in _FIRST_ORDER:
+    return with_finite_part(_FIRST_ORDER[options.method], matrices_of(system), options, log)
+
+
+def refuse_mismatch(system: LTISystem, options: Options) -> None:
+    """Raises if the method cannot take this kind of model."""
+    if isinstance(system, SecondOrderSystem):
+        if structure_in(system).is_undamped and "solver" in options.applicable:
+            raise InputError(
+                f"The structure is undamped, so it has no Gramians for {options.method}. "
+                "Use modal or krylov, or give it damping with --rayleigh or --modal-damping."
+            )
+    elif options.keep_second_order or options.method not in _FIRST_ORDER:
         asked = "keep_second_order" if options.keep_second_order else options.method
         raise InputError(f"{asked} needs a second-order model, with M and K; this has A and E.")
-    return with_finite_part(_FIRST_ORDER[options.method], matrices_of(system), options, log)
 
 
 def keeps_structure(structure: Structure, options: Options) -> bool:
@@ -63,7 +78,7 @@ def keeps_structure(structure: Structure, options: Options) -> bool:
     is_greedy = not (options.expansion_points or options.tangential)
     return options.method == "krylov" and (
         options.projection == "one-sided"
-        or (options.projection == "auto" and is_greedy and is_symmetric)
+        or (options.projection == "auto" and is_greedy and structure.has_symmetric_energy)
     )
 
 
@@ -72,8 +87,8 @@ def is_condensed_first(structure: Structure, options: Options) -> bool:
     return bool(structure.modal_damping) or (
         "solver" in options.applicable
         and options.solver == "auto"
-        and structure.layout.n > LARGEST_UNCONDENSED
         and structure.matrices.is_symmetric
+        and (structure.layout.n > LARGEST_UNCONDENSED or has_penalties(structure))
     )
 
 
@@ -86,11 +101,6 @@ def _on_structure(system: SecondOrderSystem, options: Options, log: RunLog) -> O
         if keep or (keep is None and options.method in _SECOND_ORDER_BY_DEFAULT):
             return outcome
         return _in_first_order(outcome)
-    if structure.is_undamped and "solver" in options.applicable:
-        raise InputError(
-            f"The structure is undamped, so it has no Gramians for {options.method}. "
-            "Use modal or krylov, or give it damping with --rayleigh or --modal-damping."
-        )
     method = partial(with_finite_part, _FIRST_ORDER[options.method])
     if is_condensed_first(structure, options):
         try:
@@ -102,7 +112,15 @@ def _on_structure(system: SecondOrderSystem, options: Options, log: RunLog) -> O
         return method(matrices_of(system), options, log)
     if "solver" in options.applicable and options.solver == "auto":
         options = replace(options, solver="sign")  # ADI would need a shift for each resonance
-    return method(matrices_of(system), options, log)
+    outcome = method(matrices_of(system), options, log)
+    if structure.matrices.is_symmetric and outcome.bound:
+        # The first-order form can take models that have no modes to look at.
+        with (
+            suppress(InputError, NumericalError),
+            structure_setting(structure, options, RunLog()) as setting,
+        ):
+            warn_of_rounding(structure, setting.reference, outcome.bound, options, log)
+    return outcome
 
 
 def _fits_densely(system: LTISystem) -> bool:

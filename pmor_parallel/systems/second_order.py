@@ -46,6 +46,11 @@ class Structure:
         return self.matrices.D is None
 
     @property
+    def has_symmetric_energy(self) -> bool:
+        """Whether M and K are symmetric. The damping may have a gyroscopic part."""
+        return self.matrices.M.is_symmetric and self.matrices.K.is_symmetric
+
+    @property
     def is_undamped(self) -> bool:
         return self.is_proportional and not any((*self.matrices.rayleigh, self.modal_damping))
 

@@ -45,6 +45,13 @@ def structure_span(structure: Structure, solver: QuadraticSolver) -> Span:
     return _with_soft_modes(structure, solver, usual, fastest)
 
 
+def has_penalties(structure: Structure) -> bool:
+    """Whether some degrees of freedom are held by a stiffness such as 1e36."""
+    mass, stiffness = (abs(X.diagonal()) for X in (structure.matrices.M, structure.matrices.K))
+    is_held = (mass > 0) & (stiffness > (_PENALTY * _rates(structure)[0]) ** 2 * mass)
+    return not structure.comm.all(not is_held.any())
+
+
 def _rates(structure: Structure) -> tuple[float, float]:
     """The usual and the highest frequency of a degree of freedom by itself."""
     comm = structure.comm

@@ -33,6 +33,7 @@ class Subspace:
         self._structure, self._units = structure, stiffness_units(structure)
         self._orthonormal = GrowingColumns(structure.layout, 64)
         self._products = np.zeros((len(structure.matrices.terms), 0, 0))
+        self._rigid = np.inf
 
     @property
     def size(self) -> int:
@@ -49,7 +50,7 @@ class Subspace:
 
     def fill(self) -> None:
         """Make an empty basis that of the whole space."""
-        layout = self._structure.layout
+        layout, self._rigid = self._structure.layout, 0.0  # no unit vector is a rigid shape
         self._orthonormal.append(Tall.from_whole(layout, np.eye(layout.n)))
 
     def coordinates(self, block: Tall) -> np.ndarray:
@@ -64,10 +65,12 @@ class Subspace:
             columns = V.dot(term.multiply(new))
             rows = columns if term.is_symmetric else V.dot(term.multiply(new, True))
             product[known:], product[:, known:] = rows.T, columns
-        return _assembled(self._structure, list(self._products), V, V)
+        return _assembled(self._structure, list(self._products), V, V, self._rigid)
 
 
-def _assembled(structure: Structure, products: list, V: Tall, W: Tall) -> SecondOrderModel:
+def _assembled(
+    structure: Structure, products: list, V: Tall, W: Tall, rigid: float = np.inf
+) -> SecondOrderModel:
     M, K, *D = (
         (product + product.T) / 2 if W is V and term.is_symmetric else product
         for product, term in zip(products, structure.matrices.terms, strict=True)
@@ -75,4 +78,4 @@ def _assembled(structure: Structure, products: list, V: Tall, W: Tall) -> Second
     alpha, beta = structure.matrices.rayleigh
     ports = W.dot(structure.B), structure.Cpt.dot(V), structure.Cvt.dot(V)
     model = SecondOrderModel(M, alpha * M + beta * K + sum(D), K, *ports, structure.feedthrough)
-    return structure.comm.on_root(with_modal_damping, model, structure.modal_damping)
+    return structure.comm.on_root(with_modal_damping, model, structure.modal_damping, rigid)

@@ -49,7 +49,7 @@ class Vibrations:
         room = layout.comm.sum(np.count_nonzero(M.diagonal())) - len(self.squares)
         self._solver.factorize([self._matrices.undamped_weights(self._target)])
         if layout.n <= _WHOLE_SPACE or (room <= 2 * count + 15 and layout.n <= 2 * MOST_MODES):
-            self._take(Tall.from_whole(layout, np.eye(layout.n)))
+            self._take(Tall.from_whole(layout, np.eye(layout.n)), rigid=0.0)
             self._horizon = np.inf
             return
         known, loads = self.shapes, M.multiply(self.shapes)
@@ -65,15 +65,15 @@ class Vibrations:
         is_last = len(self.squares) == known.width
         self._horizon = np.inf if is_last else float(abs(distances).min())
 
-    def _take(self, basis: Tall) -> None:
+    def _take(self, basis: Tall, rigid: float = np.inf) -> None:
         M, K = (basis.dot(X.multiply(basis)) for X in (self._matrices.M, self._matrices.K))
-        self.squares, shapes = basis.layout.comm.on_root(_modes_with_mass, M, K)
+        self.squares, shapes = basis.layout.comm.on_root(_modes_with_mass, M, K, rigid)
         self.shapes = basis @ shapes
 
 
-def _modes_with_mass(M: np.ndarray, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _modes_with_mass(M: np.ndarray, K: np.ndarray, rigid: float) -> tuple[np.ndarray, np.ndarray]:
     try:
-        squares, shapes = normal_modes(M, K)
+        squares, shapes = normal_modes(M, K, rigid)
     except np.linalg.LinAlgError as error:
         raise InputError(
             "The structure has no undamped modes: M is not positive semidefinite, or a degree of "

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from mpi4py import MPI
 
 import pmor_parallel as pmor
 from pmor_parallel.linalg.shifted import SolveSettings
@@ -32,6 +33,11 @@ from tests.reference import (
     sampled_error,
     transfer,
 )
+
+
+def on_ranks(*counts):
+    """For slow cases. The quick ones run the same code on every number of ranks."""
+    return pytest.mark.skipif(MPI.COMM_WORLD.size not in counts, reason=f"runs on {counts} ranks")
 
 
 def reduced(model, method, **options):
@@ -90,6 +96,7 @@ def test_a_proper_model_of_high_index_gets_no_polynomial_states():
 
 @pytest.mark.parametrize(("z", "p"), [(6, 0), (0, 4), (6, 4)])
 @pytest.mark.parametrize("is_disguised", [False, True])
+@on_ranks(1, 3)
 def test_the_error_stays_bounded_at_high_frequencies(reduce, z, p, is_disguised):
     model = semi_explicit(1, z, p)
     result = reduce(disguised(model) if is_disguised else model, rtol=1e-4)
@@ -110,6 +117,7 @@ def flow():
     return stokes(16)
 
 
+@on_ranks(1, 2)
 def test_stokes_agrees_with_the_divergence_free_model(reduce, flow):
     model, free = flow
     result = reduce(model, order=8)
@@ -119,12 +127,14 @@ def test_stokes_agrees_with_the_divergence_free_model(reduce, flow):
 
 
 @pytest.mark.parametrize("method", ["irka", "krylov"])
+@on_ranks(1, 2)
 def test_stokes_meets_a_tolerance_without_a_band(flow, method):
     model, free = flow
     result = reduced(model, method, tol=1e-4)
     assert result.stable and sampled_error(free, result.rom, frequencies(1, 1e7, 15)) <= 1e-4
 
 
+@on_ranks(1)
 def test_stokes_has_the_modes_and_norms_of_the_divergence_free_model(flow):
     model, free = flow
     poles = np.sort(reduced(model, "modal", order=6).rom.poles().real)[::-1]
@@ -146,6 +156,7 @@ def test_partial_realization_matches_the_markov_parameters_of_the_finite_part(fl
         np.testing.assert_allclose(rom.C @ np.linalg.matrix_power(A, k) @ B, exact, rtol=1e-7)
 
 
+@on_ranks(1, 3)
 def test_an_unstable_flow_keeps_its_pole(reduce, flow):
     model, free = flow
     slowest = np.linalg.eigvalsh(free["A"])[-1]
@@ -206,6 +217,7 @@ def test_a_singular_pencil_is_refused_by_name(method):
             reduced(model, method, order=2)
 
 
+@on_ranks(1, 2)
 def test_a_large_general_pencil_asks_for_a_band():
     model = floating_capacitors(2600)
     with pytest.raises(NeedsBandError, match=r"krylov.*--band"):
@@ -214,6 +226,7 @@ def test_a_large_general_pencil_asks_for_a_band():
     assert sampled_error(model, result.rom, frequencies(1e-2, 10, 10)) <= 1e-6
 
 
+@on_ranks(1)
 def test_the_ladders_keep_their_behaviour_at_infinity(models):
     for name, power, limit in (("rcl_index1", 0, 16.066), ("rcl_index2", 1, 2.6854e-3)):
         model = mat_file(models / f"{name}.mat", "ABCDE")
@@ -223,6 +236,7 @@ def test_the_ladders_keep_their_behaviour_at_infinity(models):
         assert sampled_error(model, result.rom, frequencies(1e-3, 1e8)) <= result.error_bound
 
 
+@on_ranks(1)
 def test_the_power_system_keeps_its_unstable_pole(models):
     stored = mat_file(models / "bips98_606.mat", "AbcdE")
     model = {name.upper(): M if name in "AE" else dense(M) for name, M in stored.items()}
@@ -231,6 +245,7 @@ def test_the_power_system_keeps_its_unstable_pole(models):
     assert sampled_error(model, result.rom, frequencies(1e-4, 1e7, 15)) <= result.error_bound
 
 
+@on_ranks(1)
 def test_a_small_circuit_needs_no_band(models):
     model = mat_file(models / "MNA_1.mat")
     model["C"] = model["B"].T

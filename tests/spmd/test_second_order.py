@@ -15,7 +15,14 @@ from pmor_parallel.systems.lti import matrices_of
 from pmor_parallel.systems.projection import whole_model
 from pmor_parallel.systems.scaling import Scaling
 from tests.reference import dense, dense_hsv, oscillator, parallel, t3
-from tests.structures import chain, error_and_gain, generated, natural_frequencies, response
+from tests.structures import (
+    cantilever,
+    chain,
+    error_and_gain,
+    generated,
+    natural_frequencies,
+    response,
+)
 
 
 def reduced(model, method="auto", **options):
@@ -185,3 +192,27 @@ def test_inspect_finds_an_unstable_pole_and_definiteness():
     facts = pmor.inspect(pmor.LTISystem(**{**model, "A": model["A"] + np.eye(3)}))
     assert facts["matrices"]["A"]["definiteness"] == "indefinite" and facts["stable"] is False
     np.testing.assert_allclose(facts["unstable_poles"], [[np.sqrt(2) - 1, 0]], atol=1e-12)
+
+
+def test_inspect_agrees_with_reduce():
+    with pmor.SecondOrderSystem(**cantilever(2000)) as slender:
+        assert pmor.inspect(slender)["stable"]
+    with pmor.SecondOrderSystem(**{**chain(), "D": None}) as undamped:
+        assert pmor.inspect(undamped, method="bt", order=4)["method"] is None
+    with pmor.SecondOrderSystem(**{**chain(), "D": None}, modal_damping=0.01) as modal:
+        assert pmor.inspect(modal, solver="sign")["method"] == "bt"
+    with pmor.LTISystem(**t3()) as first_order:
+        assert "second-order" in pmor.inspect(first_order, method="guyan")["reason"]
+
+
+def test_the_default_method_takes_penalties_for_supports():
+    result = reduced(cantilever(20, penalty=1e36), rtol=1e-4)
+    error, gain = error_and_gain(cantilever(20), result.rom, 1, 1e7, 20)
+    assert result.stable and error <= 1e-4 * gain
+
+
+def test_a_gyroscopic_structure_on_a_band_far_up():
+    model = {**cantilever(40), "D": 0.3 * scipy.sparse.diags([1.0, -1.0], [2, -2], (80, 80))}
+    result = reduced(model, rtol=1e-5, band=(2e5, 2.2e5))
+    error, gain = error_and_gain(model, result.rom, 2e5, 2.2e5, 10)
+    assert result.stable and error <= 1e-5 * gain

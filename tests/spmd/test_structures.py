@@ -8,6 +8,7 @@ import scipy.sparse
 import pmor_parallel as pmor
 from tests.reference import dense
 from tests.structures import (
+    cantilever,
     chain,
     error_and_gain,
     generated,
@@ -176,3 +177,25 @@ def test_a_second_order_result_is_stored_whole(tmp_path):
     assert isinstance(rom, pmor.SecondOrderModel)
     for name in (*"ABCDEMK", "Damping", "B2", "Cp", "Cv"):
         assert np.array_equal(getattr(rom, name), getattr(result.rom, name))
+
+
+@pytest.mark.parametrize("method", ["krylov", "modal", "craig-bampton"])
+def test_penalties_act_as_supports(method):
+    result = reduced(cantilever(20, penalty=1e36), method, rtol=1e-4)
+    error, gain = error_and_gain(cantilever(20), result.rom, 1, 1e7, 20)
+    assert result.stable and error <= 1.01 * result.error_bound <= 1.1e-4 * gain
+
+
+def test_a_structure_without_load_has_order_zero():
+    assert reduced({**chain(), "B": np.zeros((40, 1))}, "krylov", rtol=1e-4).order == 0
+
+
+def test_rounding_that_outweighs_the_error_is_reported():
+    assert not reduced(cantilever(20), "krylov", rtol=1e-4).warnings
+    assert "ill-conditioned" in reduced(cantilever(1500), "krylov", rtol=1e-4).warnings[0]
+
+
+def test_rigid_modes_that_rounding_made_elastic_are_reported():
+    K = scipy.sparse.diags([-1.0, [1 + 1e-8, *[2] * 8, 1], -1.0], [-1, 0, 1], (10, 10))
+    model = {"M": np.eye(10), "D": 1e-2 * K, "K": K, "B": np.eye(10, 1), "Cp": np.eye(1, 10)}
+    assert "may be rigid" in reduced(model, "krylov", rtol=1e-4).warnings[0]

@@ -16,6 +16,7 @@ _MOST_POINTS = 200
 # A model that meets the tolerance but is unstable gets this many more points to recover.
 _POINTS_FOR_STABILITY = 4
 _TRIES = 2
+_LARGEST_PARTIAL = 400
 _ADVICE = "Ask for less, narrow the --band, or allow more points with --max-iterations."
 
 
@@ -60,9 +61,23 @@ def greedy_model(
         record.stop(False, f"it reached its limit of {limit} points")
     elif reference.is_full:
         record.stop(False, f"{reference.space.order} basis vectors do not resolve the band")
+        if options.order is None:
+            rom = on_root(_on_all_samples, bases, reference.samples, reference.space, rom)
     else:
         record.stop(not judge.has_tolerance, "more points add nothing")
     return rom, record
+
+
+def _on_all_samples(
+    bases: SmallBases, samples: list[Sample], space: ReducedModel, rom: ReducedModel
+) -> ReducedModel:
+    """The reference may fill up before the model has begun. Its solves still give the model."""
+    for sample in samples:
+        if rom.order >= _LARGEST_PARTIAL:
+            break
+        bases.extend(sample.right, sample.left)
+        rom = bases.model(space)
+    return rom
 
 
 def _worst_sample(

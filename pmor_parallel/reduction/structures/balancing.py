@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.second_order import SecondOrderModel, projected
@@ -47,8 +47,6 @@ class _Balanced(NamedTuple):
 
 def structure_bt(structure: Structure, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    if structure.is_undamped:
-        raise InputError("The structure is undamped, so it has no Gramians. Use modal or krylov.")
     with structure_setting(structure, options, log) as setting:
         while True:
             order = setting.reference.space.order

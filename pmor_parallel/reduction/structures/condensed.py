@@ -14,6 +14,7 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.second_order import evenly_scaled
 from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.structures.rounding import warn_of_rounding
 from pmor_parallel.reduction.structures.setting import StructureSetting, structure_setting
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
 from pmor_parallel.systems.second_order import Structure
@@ -50,6 +51,8 @@ def on_condensed(method: Method, structure: Structure, options: Options, log: Ru
             if reference.space.order == order:
                 break
             log.warnings[:] = earlier
+        if outcome.bound:
+            warn_of_rounding(structure, reference, outcome.bound, options, log)
     if reference.is_exact:
         return outcome
     _check(setting, goal)

@@ -45,7 +45,7 @@ def _on_reference(setting: StructureSetting, two_sided: bool) -> tuple[Candidate
         record.residuals.append(float(errors.gains[0]))
         error = record.residuals[-1]
         setting.log.monitor.step("greedy", len(record.residuals), error, judge.tolerance or error)
-        if len(model.M) >= (np.inf if setting.size is None else setting.size) or error < goal:
+        if len(model.M) >= (np.inf if setting.size is None else setting.size) or error <= goal:
             record.stop(True, "the request is met")
         elif len(record.residuals) > limit:
             record.stop(False, f"it reached its limit of {limit} shapes")

@@ -23,6 +23,7 @@ from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.finishing import Accuracy, Judge
 from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.structures.rounding import warn_of_rounding
 from pmor_parallel.systems.second_order import Structure
 from pmor_parallel.systems.span import Span
 from pmor_parallel.systems.structure_span import structure_span
@@ -102,6 +103,8 @@ class StructureSetting:
                 accuracy = Accuracy()
             else:
                 accuracy = self.judge.accuracy(self.in_modal_form(candidate).model)
+            if accuracy.bound:
+                warn_of_rounding(self.structure, self.reference, accuracy.bound, self.options, log)
         return Outcome(
             rom=model,
             method=method,
