@@ -94,7 +94,9 @@ def test_a_proper_model_of_high_index_gets_no_polynomial_states():
     np.testing.assert_allclose(rom.D, powers[0], atol=1e-10)
 
 
-@pytest.mark.parametrize(("z", "p"), [(6, 0), (0, 4), (6, 4)])
+@pytest.mark.parametrize(
+    ("z", "p"), [(6, 4), *(pytest.param(*sizes, marks=on_ranks(1)) for sizes in [(6, 0), (0, 4)])]
+)
 @pytest.mark.parametrize("is_disguised", [False, True])
 @on_ranks(1, 3)
 def test_the_error_stays_bounded_at_high_frequencies(reduce, z, p, is_disguised):

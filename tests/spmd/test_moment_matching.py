@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.sparse
 
 import pmor_parallel as pmor
 from pmor_parallel.linalg.communicator import Communicator
