@@ -22,6 +22,7 @@ _HOMES = {
         "save",
     ),
     "api.norms": ("h2_norm", "hinf_norm"),
+    "api.simulating": ("simulate",),
     "api.solvers": (
         "bernoulli",
         "energy_to_observe",

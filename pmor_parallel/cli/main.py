@@ -18,6 +18,7 @@ _COMMANDS = {
     "reduce": "reduce a model",
     "inspect": "say what a model is, and how it will be reduced",
     "report": "write a result as an HTML page with plots",
+    "simulate": "compute the response of a model or a result in time",
     "doctor": "check the installation",
 }
 

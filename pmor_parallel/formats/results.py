@@ -109,6 +109,14 @@ def matrices_to_store(rom: ReducedModel) -> dict[str, Any]:
     return {name: getattr(rom, name) for name in (*"ABCDE", "dt", *more)}
 
 
+def load_rom(path: Path) -> ReducedModel:
+    """A rom.mat by itself."""
+    try:
+        return _stored_model(scipy.io.loadmat(path))
+    except Exception as error:  # SciPy raises many kinds on a damaged file
+        raise InputError(f"{path} is not a reduced model as pmor writes it: {error!r}.") from error
+
+
 def _stored_model(stored: dict[str, Any]) -> ReducedModel:
     if "M" in stored:
         matrices = (stored[name] for name in (*second_order.MATRICES, "D"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
+from pmor_parallel.core.svd import small_svd as small_svd
 from pmor_parallel.linalg.tall import Tall
 
 # Rows factorized at a time: a block that stays in cache, and no second copy of the matrix.
@@ -69,16 +70,6 @@ def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) 
         values, rotation = _leading_directions(Q)
         Q = Q @ (rotation[:, values > limit] / values[values > limit])
     return Q
-
-
-def small_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The thin SVD of a local matrix, also where divide and conquer fails. Not collective."""
-    if not matrix.size:
-        return np.zeros((matrix.shape[0], 0)), np.zeros(0), np.zeros((0, matrix.shape[1]))
-    try:
-        return scipy.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def _leading_directions(X: Tall) -> tuple[np.ndarray, np.ndarray]:

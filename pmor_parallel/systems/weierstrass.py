@@ -14,7 +14,7 @@ import scipy.linalg
 
 from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.reduced import ReducedModel, standard_form
-from pmor_parallel.linalg.orthogonal import small_svd
+from pmor_parallel.core.svd import small_svd
 from pmor_parallel.systems.polynomial import Coefficient
 
 _EPS = float(np.finfo(float).eps)

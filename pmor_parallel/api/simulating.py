@@ -1,0 +1,34 @@
+"""Simulation in time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.core.progress import Monitor
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.result import Result
+from pmor_parallel.core.simulation import DEFAULT_RTOL, Simulation
+from pmor_parallel.jobs.simulate import Request, simulate_model
+
+if TYPE_CHECKING:
+    from pmor_parallel.systems.lti import LTISystem
+
+
+def simulate(
+    model: LTISystem | ReducedModel | Result,
+    input: Any,
+    t_end: float,
+    *,
+    steps: int | None = None,
+    states: bool = False,
+    rtol: float = DEFAULT_RTOL,
+    monitor: Monitor | None = None,
+) -> Simulation:
+    """The response from rest at `steps` + 1 even times: `t`, `y`, `u` and, with `states`, `x`.
+
+    `input` is "step", "impulse", a formula in t, a number, a CSV file, a function of the time, or
+    an array whose first column is the time; or a list of these, in the order of the inputs.
+    `rtol` bounds the error of each time step of a system. Collective for a system; a reduced
+    model or a result needs no MPI.
+    """
+    return simulate_model(model, Request(input, t_end, steps, states, rtol), monitor)

@@ -1,0 +1,56 @@
+"""`pmor simulate`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pmor_parallel.cli.arguments import declare_model, model_of
+from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.core.launcher_environment import launcher_rank
+
+if TYPE_CHECKING:
+    from pmor_parallel.core.simulation import Simulation
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Simulate MODEL from rest. It may also be a result's folder or rom.mat."
+    declare_model(parser)
+    add = parser.add_argument
+    inputs = "step, impulse, a formula in t or a CSV file; once for each input, or once for all"
+    add("--input", required=True, action="append", metavar="EXPR", help=inputs)
+    add("--t-end", required=True, type=float, metavar="T", help="the end time")
+    add("--steps", type=int, metavar="K", help="write K + 1 rows; accuracy does not depend on it")
+    add("-o", "--output", required=True, type=Path, metavar="CSV", help="the outputs' file")
+    add("--states", type=Path, metavar="NPY", help="also write the full state at each time")
+    add("--rtol", type=float, metavar="T", help="the error of a full model's time steps (1e-6)")
+    declare_ranks(parser)
+    # So that `--input -sin(t)` is a value, as a negative number is.
+    parser._negative_number_matcher = re.compile(r"-(?!-|[oqh]$)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pmor_parallel.jobs import simulate
+
+    model, states = model_of(arguments), arguments.states
+    accuracy = {} if arguments.rtol is None else {"rtol": arguments.rtol}
+    request = simulate.Request(
+        arguments.input, arguments.t_end, arguments.steps, bool(states), **accuracy
+    )
+    job = model, request, arguments.output, states
+
+    def show(simulation: Simulation) -> None:
+        for warning in simulation.warnings:
+            print(f"pmor: warning: {warning}", file=sys.stderr)
+        files = f"{arguments.output} and {states}" if states else arguments.output
+        print(f"{len(simulation.t)} times up to {request.end:g} written to {files}", flush=True)
+
+    if not simulate.is_reduced(model.name):
+        return on_ranks(arguments, partial(simulate.run_full, *job), show)
+    if launcher_rank() <= 0:
+        show(simulate.run_reduced(*job))
+    return 0

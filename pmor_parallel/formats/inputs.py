@@ -1,0 +1,80 @@
+"""From what a user gives as an input to signals."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.formulas import parse_formula
+from pmor_parallel.core.signals import FormulaSignal, FunctionSignal, SampledSignal, Signal
+from pmor_parallel.formats.samples import first_disorder, read_samples
+
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".gz")
+
+
+def signals_of(
+    given: Any, end: float, input_names: Sequence[str] = ()
+) -> tuple[list[Signal], list[str]]:
+    """The signals of one input, or of a list of them in turn, and warnings about them."""
+    signals: list[Signal] = []
+    notes: list[str] = []
+    for item in given if isinstance(given, list | tuple) else [given]:
+        if isinstance(item, np.ndarray):
+            signals += _sampled(_checked_table(item), end, "the array", notes)
+        elif isinstance(item, Real):
+            signals.append(SampledSignal(np.zeros(1), np.array([float(item)])))
+        elif callable(item):
+            width = np.size(item(0.0))
+            signals += [FunctionSignal(item, index, width) for index in range(width)]
+        elif isinstance(item, str) and (signal := _written(item)):
+            signals.append(signal)
+        elif isinstance(item, str | os.PathLike):
+            table, remarks = read_samples(Path(item), input_names)
+            notes += remarks
+            signals += _sampled(table, end, os.fspath(item), notes)
+        else:
+            raise InputError(
+                "An input is step, impulse, a formula, a number, a file, a function or a NumPy "
+                f"array, not a {type(item).__name__}."
+            )
+    return signals, notes
+
+
+def _written(text: str) -> Signal | None:
+    """None if the text names a file."""
+    word = text.strip().lower()
+    if word == "impulse":
+        return Signal(impulse=1.0)
+    try:
+        return FormulaSignal(parse_formula("1" if word == "step" else text, ["t"]))
+    except InputError as error:
+        if word.endswith(_TABLE_ENDINGS) or os.path.exists(text):
+            return None
+        raise InputError(f"{error} An input may also be step, impulse or a CSV file.") from None
+
+
+def _checked_table(array: np.ndarray) -> np.ndarray:
+    if array.ndim != 2 or array.shape[1] < 2 or not len(array) or array.dtype.kind not in "iuf":
+        raise InputError(
+            "An array of samples has a row for each time: the time, then the inputs, all real. "
+            "Make one with np.column_stack([t, u])."
+        )
+    if not np.isfinite(array).all() or first_disorder(array[:, 0]) is not None:
+        raise InputError("Samples must be finite, and the times in their first column must rise.")
+    return array.astype(float)
+
+
+def _sampled(table: np.ndarray, end: float, name: str, notes: list[str]) -> list[Signal]:
+    times, *columns = np.ascontiguousarray(table.T)
+    if times[0] > 0 or times[-1] < end * (1 - 1e-9):
+        notes.append(
+            f"{name} has samples from t = {times[0]:g} to {times[-1]:g}; "
+            "beyond them, the nearest one was held"
+        )
+    return [SampledSignal(times, column) for column in columns]

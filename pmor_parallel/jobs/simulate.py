@@ -1,0 +1,126 @@
+"""A simulation of any kind of model. Only a full model starts MPI."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pmor_parallel.analysis.small_simulation import simulate_small
+from pmor_parallel.core.basis import Alone
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.progress import Monitor
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.result import Result
+from pmor_parallel.core.simulation import DEFAULT_RTOL, Drive, Simulation, check_times
+from pmor_parallel.formats import results
+from pmor_parallel.formats.inputs import signals_of
+from pmor_parallel.formats.responses import check_targets, save_simulation
+from pmor_parallel.jobs.description import Model
+
+if TYPE_CHECKING:
+    from pmor_parallel.linalg.communicator import Communicator
+
+
+@dataclass(frozen=True)
+class Request:
+    input: Any
+    end: float
+    steps: int | None = None
+    states: bool = False
+    rtol: float = DEFAULT_RTOL
+
+    def __post_init__(self) -> None:
+        check_times(self.end, self.steps)
+        if not isinstance(self.rtol, Real) or not 1e-10 <= self.rtol <= 0.1:
+            raise InputError(f"rtol must be from 1e-10 to 0.1, not {self.rtol!r}.")
+
+    def drive(self, inputs: int, dt: float, names: Sequence[str] = ()) -> Drive:
+        signals, notes = signals_of(self.input, self.end, names)
+        drive = Drive(signals, inputs, self.end, self.steps, dt)
+        drive.warnings += notes
+        return drive
+
+
+def simulate_model(model: Any, request: Request, monitor: Monitor | None = None) -> Simulation:
+    """Collective for a system."""
+    if isinstance(model, ReducedModel):
+        return simulate_small(model, request.drive(model.B.shape[1], model.dt), request.states)
+    if isinstance(model, Result):
+        return _of_result(model, request)
+    from pmor_parallel.analysis.simulation import simulate_system
+    from pmor_parallel.systems.lti import matrices_of, origin_of
+
+    with matrices_of(model).comm.shared_errors():
+        drive = request.drive(model.inputs, model.dt, origin_of(model).input_names)
+    drive.warnings += origin_of(model).notes
+    return simulate_system(model, drive, request.states, request.rtol, monitor)
+
+
+def is_reduced(name: str) -> bool:
+    """Whether it is a result's folder, or a rom.mat."""
+    if os.path.isdir(name):
+        return all(os.path.isfile(Path(name, file)) for file in (results.ROM, results.REPORT))
+    return os.path.basename(name) == results.ROM and os.path.isfile(name)
+
+
+def run_reduced(model: Model, request: Request, table: Path, states: Path | None) -> Simulation:
+    if model != Model(model.name):
+        raise InputError("A reduced model keeps the time step and damping that it was made with.")
+    _check(model, request, table, states)
+    path = Path(model.name)
+    folder = path if path.is_dir() else path.parent
+    if is_reduced(str(folder)):
+        result = results.load_result(folder)
+        simulation, names = _of_result(result, request), result.details.get("output_names")
+    elif states:
+        raise InputError("--states needs the result's whole folder, made with --save-basis.")
+    else:
+        simulation, names = simulate_model(results.load_rom(path), request), None
+    save_simulation(simulation, names or (), table, states, Alone())
+    return simulation
+
+
+def run_full(
+    model: Model,
+    request: Request,
+    table: Path,
+    states: Path | None,
+    comm: Communicator,
+    monitor: Monitor | None,
+) -> Simulation:
+    """Collective."""
+    from pmor_parallel.jobs.loading import load_system
+    from pmor_parallel.systems.lti import origin_of
+
+    comm.on_root(_check, model, request, table, states)
+    with load_system(model, comm) as system:
+        simulation = simulate_model(system, request, monitor)
+    save_simulation(simulation, origin_of(system).output_names, table, states, comm)
+    return simulation
+
+
+def _check(model: Model, request: Request, table: Path, states: Path | None) -> None:
+    kept = (results.ROM, results.REPORT, results.BASIS, results.BASIS_FEEDTHROUGH)
+    sources = [model.name, *request.input, *(os.path.join(model.name, name) for name in kept)]
+    check_targets([path for path in (table, states) if path], sources)
+
+
+def _of_result(result: Result, request: Request) -> Simulation:
+    rom, basis = result.rom, result.basis
+    if request.states and basis is None:
+        raise InputError(
+            "This result has no basis to rebuild the full state from. "
+            "Reduce the model again with --save-basis."
+        )
+    drive = request.drive(rom.B.shape[1], rom.dt, result.details.get("input_names") or ())
+    simulation = simulate_small(rom, drive, request.states)
+    if basis is None or simulation.x is None:
+        return simulation
+    x, warnings = basis.rebuild(simulation.x, simulation.u), simulation.warnings
+    if drive.is_differentiated:
+        warnings += ("the rebuilt states lack the part that follows the input's derivatives",)
+    return replace(simulation, x=x, state_range=basis.rows, warnings=warnings)
