@@ -14,23 +14,22 @@ with pmor.load(f"example:heat2d,grid={GRID},inputs=1,outputs=1") as system:
     )
 
 figure = Figure(figsize=(9, 5.2), layout="constrained")
-axes = figure.subplot_mosaic("abc;yyy", height_ratios=[3, 2])
+above, below = figure.subfigures(2, height_ratios=[1, 1])
 fields = {
     f"Full model, n = {GRID**2}": full.x[-1],
     "Rebuilt from order 6": small.x[-1],
     "Difference": abs(full.x - small.x)[-1],
 }
-for place, (title, field) in zip("abc", fields.items(), strict=True):
-    top = field.max() if place == "c" else full.x[-1].max()
-    image = axes[place].imshow(
-        field.reshape(GRID, GRID), "inferno", vmin=0, vmax=top, origin="lower"
-    )
-    axes[place].set(title=title, xticks=[], yticks=[])
-    figure.colorbar(image, shrink=0.8)
-axes["y"].plot(full.t, full.y, label="full")
-axes["y"].plot(small.t[::3], small.y[::3], ".", label="order 6")
-axes["y"].set(xlabel=f"t (the fields are at t = {END:g})", ylabel="output")
-axes["y"].legend(loc="lower right")
+for axes, (title, field) in zip(above.subplots(1, 3), fields.items(), strict=True):
+    top = field.max() if title == "Difference" else full.x[-1].max()
+    image = axes.imshow(field.reshape(GRID, GRID), "inferno", vmin=0, vmax=top, origin="lower")
+    axes.set(title=title, xticks=[], yticks=[])
+    above.colorbar(image, ax=axes, shrink=0.85)
+axes = below.subplots()
+axes.plot(full.t, full.y, label="full")
+axes.plot(small.t[::3], small.y[::3], ".", label="order 6")
+axes.set(xlabel=f"t (the fields are at t = {END:g})", ylabel="output")
+axes.legend(loc="lower right")
 figure.savefig(sys.argv[1], dpi=80)
 
 state, output = (abs(a - b).max() / abs(a).max() for a, b in ((full.x, small.x), (full.y, small.y)))

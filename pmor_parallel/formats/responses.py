@@ -11,10 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pmor_parallel.core.basis import Ranks
+from pmor_parallel.core.basis import Basis, Ranks
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.simulation import Simulation
 from pmor_parallel.formats.arrays import write_rows
+
+_ENTRIES_AT_A_TIME = 2**23
 
 
 def check_targets(targets: Sequence[Path], sources: Sequence[str]) -> None:
@@ -32,23 +34,32 @@ def check_targets(targets: Sequence[Path], sources: Sequence[str]) -> None:
 
 
 def save_simulation(
-    simulation: Simulation, names: Sequence[str], table: Path, states: Path | None, ranks: Ranks
+    simulation: Simulation,
+    names: Sequence[str],
+    table: Path,
+    states: Path | None,
+    ranks: Ranks,
+    basis: Basis | None = None,
 ) -> None:
-    """Collective. Each rank writes its own states."""
+    """Collective. Each rank writes its own states, or a lone process rebuilds them by `basis`."""
     token = ranks.on_root(secrets.token_hex, 6)
     targets = [path.resolve() for path in (states, table) if path]
     staged = [path.with_name(f".pmor-staging-{token}-{k}") for k, path in enumerate(targets)]
 
     def finish() -> None:
         try:
+            if states and basis:
+                _write_rebuilt(staged[0], simulation, basis)
             _write_table(staged[-1], simulation, names)
             for source, target in zip(staged, targets, strict=True):
                 os.replace(source, target)
         except OSError as error:
-            raise InputError(f"Cannot write {table}: {error.strerror or error}.") from error
+            raise InputError(
+                f"Cannot write {' and '.join(map(str, targets))}: {error.strerror or error}."
+            ) from error
 
     try:
-        if states and simulation.x is not None:
+        if states and simulation.x is not None and not basis:
             held = simulation.state_range
             n = max(ranks.gather(held.stop))
             write_rows(staged[0], n, held, simulation.x.T, ranks, transposed=True)
@@ -57,6 +68,19 @@ def save_simulation(
         for path in staged if ranks.rank == 0 else []:
             with suppress(OSError):
                 path.unlink()
+
+
+def _write_rebuilt(path: Path, simulation: Simulation, basis: Basis) -> None:
+    """A few times at once, since all of them may not fit in memory."""
+    x, u, n = np.asarray(simulation.x), simulation.u, basis.shape[0]
+    step = max(_ENTRIES_AT_A_TIME // n, 1)
+    header = {"descr": x.dtype.str, "fortran_order": False, "shape": (len(x), n)}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for row in range(0, len(x), step):
+            file.write(basis.rebuild(x[row : row + step], u[row : row + step]).tobytes())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _write_table(path: Path, simulation: Simulation, names: Sequence[str]) -> None:

@@ -14,9 +14,14 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.text import line_blocks
 
 MAX_BYTES = 1 << 27
+# Full-width characters, the minus sign and the no-break space.
+_TO_ASCII = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x2212: 0x2D, 0xA0: 0x20}
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TIME = re.compile(r"(t|time)\s*([(\[/].*)?", re.I)
+_BAD_TIME = re.compile(r"^(nan|inf|infinity|n/?a|null|none)$|[0-9]$", re.I)
+# A spreadsheet's #DIV/0! or #N/A starts no comment.
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")
 _OTHER_UNIT = re.compile(r"[(\[/_ ]\s*([mµμunp]s|min|h)\s*[)\]]?$")
 
 
@@ -45,6 +50,12 @@ def read_samples(path: Path, input_names: Sequence[str] = ()) -> Samples:
     if width < 2:
         raise InputError(f"{path} has one column. It needs the time, then one for each input.")
     headers = [row.cells for row in rows[:first] if len(row.cells) == width]
+    if first and not headers and delimiter != " " and len(rows[first - 1].cells) > width:
+        line, cells = rows[first - 1]
+        if _TIME.fullmatch(cells[0]):
+            raise InputError(
+                f"{path}, line {line}: the column {cells[width][:40]!r} has no values."
+            )
     names, notes = headers[0] if headers else [], []
     columns = list(range(width))
     if timed := [k for k, name in enumerate(names) if _TIME.fullmatch(name)]:
@@ -75,11 +86,11 @@ def _rows(path: Path) -> tuple[list[_Row], str]:
         blocks.append(block)
         if (size := size + len(block)) > MAX_BYTES:
             raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB. Keep fewer samples.")
-    text = b"".join(blocks).decode(errors="replace").replace("−", "-").replace("\xa0", " ")
+    text = b"".join(blocks).decode(errors="replace").translate(_TO_ASCII)
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     ]
     numeric = (line for _, line in reversed(lines) if re.match(r"""[\s"']*[-+.,]?[0-9]""", line))
     example = next(numeric, "").strip()
@@ -106,7 +117,8 @@ def _is_data(cells: list[str]) -> bool:
     """A damaged first row must be refused, and not skipped as a title."""
     if re.fullmatch(r"[-+]?[.,]?[0-9][-+0-9.,eE' ]*", cells[0]):
         return True
-    return not cells[0] and all(map(_NUMBER.fullmatch, cells[1:]))
+    is_name = cells[0][:1].isalpha() and not _BAD_TIME.search(cells[0])
+    return not is_name and len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[1:]))
 
 
 def _numbers(path: Path, rows: list[_Row], delimiter: str) -> np.ndarray:

@@ -50,7 +50,11 @@ def simulate_model(model: Any, request: Request, monitor: Monitor | None = None)
     if isinstance(model, ReducedModel):
         return simulate_small(model, request.drive(model.B.shape[1], model.dt), request.states)
     if isinstance(model, Result):
-        return _of_result(model, request)
+        simulation = _of_result(model, request)
+        if model.basis is None or simulation.x is None:
+            return simulation
+        x = model.basis.rebuild(simulation.x, simulation.u)
+        return replace(simulation, x=x, state_range=model.basis.rows)
     from pmor_parallel.analysis.simulation import simulate_system
     from pmor_parallel.systems.lti import matrices_of, origin_of
 
@@ -76,11 +80,12 @@ def run_reduced(model: Model, request: Request, table: Path, states: Path | None
     if is_reduced(str(folder)):
         result = results.load_result(folder)
         simulation, names = _of_result(result, request), result.details.get("output_names")
+        basis = result.basis
     elif states:
         raise InputError("--states needs the result's whole folder, made with --save-basis.")
     else:
-        simulation, names = simulate_model(results.load_rom(path), request), None
-    save_simulation(simulation, names or (), table, states, Alone())
+        simulation, names, basis = simulate_model(results.load_rom(path), request), None, None
+    save_simulation(simulation, names or (), table, states, Alone(), basis)
     return simulation
 
 
@@ -110,17 +115,16 @@ def _check(model: Model, request: Request, table: Path, states: Path | None) -> 
 
 
 def _of_result(result: Result, request: Request) -> Simulation:
-    rom, basis = result.rom, result.basis
-    if request.states and basis is None:
+    """With the reduced states, which are yet to be rebuilt."""
+    rom = result.rom
+    if request.states and result.basis is None:
         raise InputError(
             "This result has no basis to rebuild the full state from. "
             "Reduce the model again with --save-basis."
         )
     drive = request.drive(rom.B.shape[1], rom.dt, result.details.get("input_names") or ())
     simulation = simulate_small(rom, drive, request.states)
-    if basis is None or simulation.x is None:
-        return simulation
-    x, warnings = basis.rebuild(simulation.x, simulation.u), simulation.warnings
-    if drive.is_differentiated:
-        warnings += ("the rebuilt states lack the part that follows the input's derivatives",)
-    return replace(simulation, x=x, state_range=basis.rows, warnings=warnings)
+    if request.states and drive.is_differentiated:
+        lack = "the rebuilt states lack the part that follows the input's derivatives"
+        return replace(simulation, warnings=(*simulation.warnings, lack))
+    return simulation

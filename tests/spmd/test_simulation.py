@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+import scipy.sparse
 from mpi4py import MPI
 
 import pmor_parallel as pmor
@@ -60,6 +61,19 @@ def test_an_input_that_is_differentiated(mixed):
     t = found.t
     x = np.column_stack([(np.cos(t) + np.sin(t) - np.exp(-t)) / 2, np.cos(t), -np.sin(t)])
     assert max(misfit(y, x) for y in (found.y, split.y, states(found) @ R.T)) < 1e-6
+
+
+def test_a_large_general_pencil():
+    """Copies of x₁' = −x₁ + u, 0 = x₂ − x₁ − u, with equations and states mixed."""
+    copies, L, R = 1300, np.array([[1, 2], [3, 1]]), np.array([[2, 1], [1, -1]])
+    A, E = (
+        scipy.sparse.kron(scipy.sparse.eye(copies), L @ M @ R)
+        for M in ([[-1, 0], [-1, 1]], np.diag([1, 0]))
+    )
+    with pmor.LTISystem(A, np.tile(L @ [1, -1], copies), np.tile(R[1], copies), E=E) as system:
+        found = pmor.simulate(system, "step(t - 0.7)", 2, steps=4)
+    expected = copies * (found.t > 0.7) * (2 - np.exp(0.7 - found.t))
+    assert misfit(found.y[:, 0], expected) < 1e-6
 
 
 def test_discrete_time():
