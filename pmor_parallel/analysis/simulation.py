@@ -30,7 +30,7 @@ def simulate_system(
     X = _room_for_states(given, len(drive.times)) if states else None
     # A split pencil has other states than the model's own.
     splits = bool(given.dt) or not states
-    with finite_part(given, settings, stays_sparse=True, splits=splits) as part:
+    with finite_part(given, settings, thorough=True, stays_sparse=True, splits=splits) as part:
         if given.dt and part.structure.kind != "regular" and (states or part.system is None):
             reason = "its states are not kept" if part.system else part.obstacle
             raise InputError(
