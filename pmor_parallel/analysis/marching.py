@@ -67,7 +67,12 @@ class March:
                 terms = Tall.join([x, stages]) @ radau.TO_LEGENDRE
                 reached = stop if time + h > stop - 1e-9 * h else time + h
                 inner = terms @ radau.legendre_values(np.array([0.5, 1]) * (reached - time) / h)
-                sizes = self._sizes(Tall.join([terms.columns([-1]), inner]))
+                direct = (
+                    system.D @ pieces.at(np.array([time + reached, 2 * reached]) / 2, 0, piece).T
+                )
+                sizes = self._sizes(
+                    Tall.join([terms.columns([-1]), inner]), np.pad(direct, [(0, 0), (1, 0)])
+                )
                 seen = np.maximum(peaks, sizes[:, 1:].max(axis=1))
                 error = (sizes[:, 0] / self._scales(np.maximum(seen, expected))).max() / self._rtol
                 if not error <= 1:
@@ -105,10 +110,10 @@ class March:
             )
         return level + 1
 
-    def _sizes(self, X: Tall) -> np.ndarray:
-        """For each column, the norm of E x, which leaves algebraic states out, then |C x|."""
+    def _sizes(self, X: Tall, direct: np.ndarray | float = 0.0) -> np.ndarray:
+        """For each column, the norm of E x, which leaves algebraic states out, then |y|."""
         system = self._system
-        sizes = np.vstack([system.E.multiply(X).column_norms(), abs(system.Ct.dot(X))])
+        sizes = np.vstack([system.E.multiply(X).column_norms(), abs(system.Ct.dot(X) + direct)])
         return system.comm.broadcast(sizes)
 
     def _scales(self, peaks: np.ndarray) -> np.ndarray:

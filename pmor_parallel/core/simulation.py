@@ -102,7 +102,12 @@ class Drive:
 
     def direct_part(self, terms: Sequence[np.ndarray]) -> np.ndarray:
         """The response of terms[0] + s terms[1] + s² terms[2] + …"""
-        total = self.values() @ terms[0].T
+        u = self.values()
+        if not self.dt:
+            # Fast poles may cancel D, and they see the fit. It differs by more only at a jump.
+            fit = self.pieces.at(self.times)
+            u = np.where(abs(fit - u) <= 1e-8 * abs(u).max(axis=0), fit, u)
+        total = u @ terms[0].T
         if not self.dt and (terms[0] @ self.impulse).any():
             self._warn("the impulse also passes straight to the output at t = 0, which is left out")
         for order, term in enumerate(terms[1:], 1):

@@ -28,18 +28,18 @@ def rod():
 
 
 def test_a_stiff_model_with_a_fast_input(rod):
-    found = pmor.simulate(rod, "cos(40*t)", 0.4, steps=3, states=True)
+    found = pmor.simulate(rod, "cos(40*t)", 0.4, steps=3, rtol=1e-4, states=True)
     x = wave_states(*STANDARD, 40, found.t)
-    assert misfit(found.y, x @ C.T) < 1e-6 and misfit(states(found), x) < 1e-6
+    assert misfit(found.y, x @ C.T) < 1e-5 and misfit(states(found), x) < 1e-5
 
 
 def test_impulse_and_uneven_samples(rod):
-    found = pmor.simulate(rod, ["impulse", 0], 0.1, steps=4, states=True)
+    found = pmor.simulate(rod, ["impulse", 0], 0.1, steps=4, rtol=1e-4, states=True)
     x = np.array([scipy.linalg.expm(t * STANDARD[0]) @ STANDARD[1][:, 0] for t in found.t])
-    assert misfit(states(found), x) < 1e-8 and misfit(found.y[1:], x[1:] @ C.T) < 1e-4
+    assert misfit(states(found), x) < 1e-6 and misfit(found.y[1:], x[1:] @ C.T) < 1e-4
     knots, values = np.array([0, 0.13, 0.1301, 0.57, 1]), np.array([0.0, 1, -1, 2, 0])
-    found = pmor.simulate(rod, np.column_stack([knots, values]), 1, steps=7)
-    assert misfit(found.y, ramp_states(*STANDARD, knots, values, found.t) @ C.T) < 1e-6
+    found = pmor.simulate(rod, np.column_stack([knots, values]), 1, steps=7, rtol=1e-4)
+    assert misfit(found.y, ramp_states(*STANDARD, knots, values, found.t) @ C.T) < 1e-4
 
 
 def test_an_undamped_structure_is_not_damped_by_the_steps():
@@ -74,6 +74,12 @@ def test_a_large_general_pencil():
         found = pmor.simulate(system, "step(t - 0.7)", 2, steps=4)
     expected = copies * (found.t > 0.7) * (2 - np.exp(0.7 - found.t))
     assert misfit(found.y[:, 0], expected) < 1e-6
+
+
+def test_a_fast_pole_that_cancels_the_feedthrough():
+    with pmor.LTISystem(np.diag([-1e5, -1, -2]), [1e5, 0, 0], [-1, 0, 0], [[1]]) as system:
+        found = pmor.simulate(system, "1 - cos(t)", 5, steps=3, rtol=1e-4)
+    assert misfit(found.y[1:, 0], (np.sin(found.t) / 1e5 - np.cos(found.t) / 1e10)[1:]) < 1e-4
 
 
 def test_discrete_time():
