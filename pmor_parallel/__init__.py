@@ -24,6 +24,7 @@ _HOMES = {
     ),
     "api.converting": ("as_system",),
     "api.norms": ("h2_norm", "hinf_norm"),
+    "api.simulating": ("simulate",),
     "api.solvers": (
         "bernoulli",
         "energy_to_observe",

@@ -20,6 +20,7 @@ _COMMANDS = {
     "verify": "measure the error of a result against the full model",
     "report": "write a result as an HTML page with plots",
     "export": "write a reduced model as MatrixMarket, .npz or SPICE",
+    "simulate": "compute the response of a model or a result in time",
     "doctor": "check the installation",
 }
 

@@ -54,7 +54,10 @@ class Side:
         return self._W.columns(slice(self._active))
 
     def state(self) -> State:
-        return {"factor": self.factor.tall, **{name.lstrip("_"): getattr(self, name) for name in _KEPT}}
+        return {
+            "factor": self.factor.tall,
+            **{name.lstrip("_"): getattr(self, name) for name in _KEPT},
+        }
 
     def restore(self, state: State) -> None:
         self.factor.width = 0
