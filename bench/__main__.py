@@ -2,7 +2,7 @@
 
 import argparse
 
-from bench import dense, interpolation, sparse, structures
+from bench import dense, interpolation, reading, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
@@ -12,6 +12,7 @@ SUITES = {
     "dense-scaling": dense.scaling,
     "irka": interpolation.irka,
     "beam": structures.beam,
+    "reading": reading.matrix_market,
 }
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)

@@ -19,7 +19,6 @@ from pmor_parallel.formats.reading import read_model
 
 INPUTS = Path(__file__).parent / "data" / "inputs"
 CASES = json.loads((INPUTS / "cases.json").read_text())
-UNKNOWN_FORMATS = {"harwell-boeing", "csv", "csv-semicolon", "archive.zip"}
 CAUSES = {
     "complex.mat": "is complex",
     "truncated": "8 entries, where the header declares 10",
@@ -29,7 +28,7 @@ CAUSES = {
     "huge-header": "too large",
     "empty-file": "is empty",
     "lfs-pointer": "git lfs pull",
-} | dict.fromkeys(UNKNOWN_FORMATS, "unknown format.*MatrixMarket")
+}
 
 A = np.array([[-2.0, 1, 0], [0.5, -3, 1], [0, 0.25, -4]])
 B = np.array([[1.0, 2], [3, 4], [5, 6]])
@@ -69,7 +68,7 @@ def read_mat(tmp_path):
 
 @pytest.mark.parametrize("case", CASES)
 def test_one_model_saved_many_ways(case):
-    if CASES[case] == "refused" or case in UNKNOWN_FORMATS:
+    if CASES[case] == "refused":
         with pytest.raises(InputError, match=CAUSES[case]) as error:
             read_model(INPUTS / case)
         assert str(INPUTS / case) in str(error.value)
@@ -222,7 +221,7 @@ def test_two_sets_in_a_folder(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("extra", "cause"), [("A.mtx.gz", "could be any of"), ("E.csv", "unknown format")]
+    ("extra", "cause"), [("A.mtx.gz", "could be any of"), ("E.npy", "unknown format")]
 )
 def test_no_file_with_a_matrix_name_is_overlooked(tmp_path, extra, cause):
     write_mtx(tmp_path, {"A.mtx": A, "B.mtx": B})
@@ -311,7 +310,7 @@ def test_manifest(manifest, encoding, newline):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("dt = 0.5", "dt = 0,5", "not valid TOML.*line 2"),
+        ("dt = 0.5", "dt = 0.5.1", "not valid TOML.*line 2"),
         ("dt = 0.5", "dt = true", "dt must be"),
         ("dt = 0.5", "Dt = 0.5", "unknown key 'Dt'"),
         ("dt = 0.5", "[parameters]", "parametric models are not supported"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 def load(
     model: str | os.PathLike[str],
     *,
+    matrices: Mapping[str, str | os.PathLike[str]] | None = None,
     dt: float | None = None,
     rayleigh: tuple[float, float] | None = None,
     modal_damping: float | None = None,
@@ -26,13 +28,14 @@ def load(
 ) -> LTISystem:
     """Load a file, a folder, a manifest or `example:NAME[,key=value…]`.
 
+    `matrices`, such as {"A": "FILE:VARIABLE"}, says where those with unusual names are.
     `dt`, `rayleigh` and `modal_damping` replace the time step or the damping that the files state.
     Collective over `comm`, by default the world. Each rank keeps a range of rows.
     """
     from pmor_parallel.jobs.loading import load_system
 
     facts = {"dt": dt, "rayleigh": rayleigh, "modal_damping": modal_damping}
-    return load_system(Model.checked(model, facts), comm)
+    return load_system(Model.checked(model, facts, matrices), comm)
 
 
 def inspect(system: LTISystem, **options: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
 from pmor_parallel.jobs.description import MODEL_FACTS, Model
 
@@ -14,12 +15,27 @@ def declare_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model", metavar="MODEL", help="a file, a folder, a manifest or example:NAME[,key=value]"
     )
+    parser.add_argument(
+        "--matrix",
+        action="append",
+        metavar="A=FILE:VARIABLE",
+        help="where a matrix is, relative to MODEL; may be repeated",
+    )
     for name, declared in MODEL_FACTS.items():
         _declare(parser, name, declared, default=None)
 
 
 def model_of(arguments: argparse.Namespace) -> Model:
-    return Model.checked(arguments.model, {name: getattr(arguments, name) for name in MODEL_FACTS})
+    matrices: dict[str, str] = {}
+    for assignment in arguments.matrix or ():
+        role, _, source = (part.strip() for part in assignment.partition("="))
+        if not role or not source:
+            raise InputError(f"--matrix takes NAME=FILE or NAME=FILE:VARIABLE, not {assignment!r}.")
+        if role in matrices:
+            raise InputError(f"--matrix gives {role} twice. Remove one.")
+        matrices[role] = source
+    facts = {name: getattr(arguments, name) for name in MODEL_FACTS}
+    return Model.checked(arguments.model, facts, matrices)
 
 
 def declare_options(parser: argparse.ArgumentParser, names: Iterable[str] = DECLARATIONS) -> None:

@@ -17,6 +17,7 @@ from pmor_parallel.core.launcher_environment import launcher_rank
 _COMMANDS = {
     "reduce": "reduce a model",
     "inspect": "say what a model is, and how it will be reduced",
+    "convert": "write a model in the form that ranks load in parallel",
     "doctor": "check the installation",
 }
 

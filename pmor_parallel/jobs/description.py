@@ -22,9 +22,14 @@ class Model:
     dt: float | None = None
     rayleigh: tuple[float, float] | None = None
     modal_damping: float | None = None
+    #: Pairs of a matrix's name and its FILE:VARIABLE.
+    matrices: tuple[tuple[str, str], ...] = ()
+    #: For files that are not trusted: a folder that no path may leave, and a limit in bytes.
+    within: str | None = None
+    max_unpacked: int | None = None
 
     @classmethod
-    def checked(cls, name: Any, facts: Mapping[str, Any]) -> Model:
+    def checked(cls, name: Any, facts: Mapping[str, Any], matrices: Any = None) -> Model:
         if not isinstance(name, str | os.PathLike):
             raise InputError(f"A model is named by a path or by example:NAME, not by {name!r}.")
         stated = {
@@ -34,7 +39,18 @@ class Model:
         }
         if "rayleigh" in stated and "modal_damping" in stated:
             raise InputError("Give only one of rayleigh and modal_damping.")
-        return cls(os.fspath(name), **stated)
+        return cls(os.fspath(name), **stated, matrices=_sources(matrices))
+
+
+def _sources(matrices: Any) -> tuple[tuple[str, str], ...]:
+    if matrices is None:
+        return ()
+    if not isinstance(matrices, Mapping) or not all(
+        isinstance(key, str) and isinstance(source, str | os.PathLike)
+        for key, source in matrices.items()
+    ):
+        raise InputError(f'matrices must be like {{"A": "FILE:VARIABLE"}}, not {matrices!r}.')
+    return tuple((key, os.fspath(source)) for key, source in matrices.items())
 
 
 @dataclass(frozen=True)

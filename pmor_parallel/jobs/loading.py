@@ -21,10 +21,19 @@ _DAMPING = ("D", "rayleigh", "modal_damping")
 def load_system(model: Model, comm: Any = None) -> LTISystem:
     """Collective. Rank 0 reads and scatters, unless the format lets each rank read its rows."""
     ranks = Communicator(comm)
+    given, origin = system_arguments(model, ranks)
+    kind = SecondOrderSystem if "M" in given else LTISystem
+    return with_origin(kind(**given, comm=ranks), origin)
+
+
+def system_arguments(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
+    """The arguments of the system's class, with what the user has stated. Collective."""
     if model.name.startswith(PREFIX):
+        if model.matrices:
+            raise InputError("An example has its own matrices. Name a file or a folder instead.")
         given, origin = {**example_matrices(model.name), "dt": model.dt or 0.0}, Origin(model.name)
     else:
-        given, origin = _read(model.name, ranks)
+        given, origin = _read(model, ranks)
     notes = list(origin.notes)
     stated, states_damping = given.pop("dt"), (model.rayleigh, model.modal_damping) != (None, None)
     if None not in (stated, model.dt) and stated != model.dt:
@@ -33,7 +42,7 @@ def load_system(model: Model, comm: Any = None) -> LTISystem:
     if "M" not in given:
         if states_damping:
             raise InputError("Damping can be given only to a second-order model, with M and K.")
-        system = LTISystem(**given, dt=dt, comm=ranks)
+        given["dt"] = dt
     elif dt:
         raise InputError("A second-order model is in continuous time, so it takes no dt.")
     else:
@@ -41,16 +50,17 @@ def load_system(model: Model, comm: Any = None) -> LTISystem:
             if any(given.get(name) is not None for name in _DAMPING):
                 notes.append("the damping that was given was used in place of the model's own")
             given |= {"D": None, "rayleigh": model.rayleigh, "modal_damping": model.modal_damping}
-        system = SecondOrderSystem(**{"D": None, **given}, comm=ranks)
-    return with_origin(system, replace(origin, notes=tuple(notes)))
+        given.setdefault("D", None)
+    return given, replace(origin, notes=tuple(notes))
 
 
-def _read(name: str, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
-    """The arguments of the system's class."""
+def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
     held: dict[str, Any] = {}
 
     def read() -> tuple[dict[str, Any], Origin]:
-        data = read_model(name)
+        data = read_model(
+            model.name, dict(model.matrices), within=model.within, max_unpacked=model.max_unpacked
+        )
         held.update(data.matrices)
         outline: dict[str, Any] = {
             key: matrix
@@ -60,7 +70,9 @@ def _read(name: str, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         }
         if "M" in held:
             outline |= {"rayleigh": data.rayleigh, "modal_damping": data.modal_damping}
-        return {**outline, "dt": data.dt}, Origin(name, data.checksums, tuple(data.notes))
+        return {**outline, "dt": data.dt}, Origin(
+            model.name, data.checksums, tuple(data.notes), data.input_names, data.output_names
+        )
 
     outline, origin = ranks.on_root(read)
     given = {

@@ -11,9 +11,19 @@ from pathlib import Path
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry
 from pmor_parallel.formats.reading.files import first_bytes
+from pmor_parallel.formats.reading.text import text_start
 
 _PETSC = re.compile(rb"(\0{4})?\0\x12\x7b[\x50\x4e]")
 _BANNER = re.compile(rb"[\x80-\xff\s]*(%.*)?%matrixmarket", re.I | re.S)
+_HARWELL_BOEING = re.compile(r".*\n[ \d]+\n *[RCPI][SUHZR][AE] +\d", re.I)
+_DMIG = re.compile(r"^ *DMIG[*, \t]", re.I | re.M)
+_ABAQUS = re.compile(
+    r"""([ \t]*(\*\*.*)?\n)* [ \t]* (\*(cload|matrix|user\ element)
+      | (-?\d+[ \t]*,[ \t]*\d+[ \t]*,[ \t]*){2} \S+ [ \t]*(\n|$)
+      | (-?\d+[ \t,]+){2}((-?\d+[ \t,]+){2})? [+-]?\d*\.\d+e[+-]\d+ [ \t]*(\n|$))""",
+    re.I | re.X,
+)
+_OCTAVE = (b"# Created by Octave", b"Octave-1-")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -37,7 +47,7 @@ def _is_matlab4(head: bytes) -> bool:
 
 
 def _is_matrix_market(head: bytes) -> bool:
-    return head.startswith(b"\x1f\x8b") or _BANNER.match(head.replace(b"\0", b"")) is not None
+    return _BANNER.match(head.replace(b"\0", b"")) is not None
 
 
 FORMATS = (
@@ -50,19 +60,39 @@ FORMATS = (
 )
 
 
+def _text_format(path: Path) -> str | None:
+    """Tables of bare numbers look alike, so there the extension decides."""
+    start, suffixes = text_start(path), {suffix.lower() for suffix in path.suffixes[-2:]}
+    if _is_matrix_market(start.encode()):
+        return "matrix_market"
+    if _HARWELL_BOEING.match(start):
+        return "harwell_boeing"
+    if _DMIG.search(start) or suffixes & {".pch", ".dmig", ".bdf", ".nas"}:
+        return "dmig"
+    if suffixes & {".csv", ".tsv"}:
+        return "csv_table"
+    if ".mtx" in suffixes and _ABAQUS.match(start):
+        return "abaqus"
+    is_table = suffixes & {".txt", ".dat"} and re.search(r"^[ \t]*[+-]?\.?\d", start, re.M)
+    return "csv_table" if is_table and "\0" not in start else None
+
+
 def list_entries(path: Path) -> list[Entry]:
     """What a file holds. No matrix is loaded."""
     head = first_bytes(path)
-    for candidate in FORMATS:
-        if candidate.recognizes(head):
-            entries: list[Entry] = import_module(f"{__package__}.{candidate.module}").entries(path)
-            return entries
-    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+    module = next((known.module for known in FORMATS if known.recognizes(head)), None)
+    if module is None and not head.startswith(_OCTAVE):
+        module = _text_format(path)
+    if module:
+        entries: list[Entry] = import_module(f"{__package__}.{module}").entries(path)
+        return entries
+    if head.startswith(_OCTAVE):
         raise InputError(
             f"{path}: Octave's own format is not read. Save it with `save -v7 model.mat A B C E`."
         )
     raise InputError(
         f"{path}: unknown format, or a damaged header. The formats read are MATLAB .mat (v4 to "
         "v7.3), MatrixMarket (starting with %%MatrixMarket; also gzipped), PETSc binary, NumPy "
-        ".npz and .toml manifests. Unpack an archive first; convert anything else to one of these."
+        ".npz, Harwell-Boeing as text, Abaqus .mtx, Nastran DMIG, .csv, zip archives and .toml "
+        "manifests. Convert anything else to one of these."
     )

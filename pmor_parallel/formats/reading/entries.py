@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     Matrix = scipy.sparse.csr_matrix | np.ndarray | RowSource
 
 Notes = list[str]
+
+#: The variable for the loads that a file has after its one, nameless, matrix.
+RIGHT_HAND_SIDE = "RHS"
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,14 @@ class Entry:
 
     @property
     def short(self) -> str:
+        if self.variable == RIGHT_HAND_SIDE:
+            return f"{self.path.name}:{self.variable}"
         return self.variable or self.path.name
+
+
+def holding(entry: Entry, matrix: Any) -> Entry:
+    """The entry, with a matrix that is already loaded."""
+    return replace(entry, load=lambda notes: matrix)
 
 
 def label(path: Path, variable: str) -> str:

@@ -9,6 +9,8 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +19,11 @@ import scipy
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.plain_lines import count_plain_lines
 
+# SciPy has held a copy of fast_matrix_market since 1.12.
 _SCIPY_IS_COMPILED = np.lib.NumpyVersion(scipy.__version__) >= "1.12.0"
+_HAS_COMPILED_READER = _SCIPY_IS_COMPILED or find_spec("fast_matrix_market") is not None
 _NUMPY_IS_STRICT = np.lib.NumpyVersion(np.__version__) >= "1.23.0"
+_COORDINATE = ["row", "column", "value"]
 _COMMENT = re.compile(rb"%[^\n]*")
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-][0-9]{2,3}\s)")
 _COMMA_IN_INDEX = re.compile(rb",[^\s,]*[ \t]+\S")
@@ -39,7 +44,11 @@ class EntryParser:
 
     def parse(self, block: bytes) -> list[np.ndarray]:
         """One array per field. The block ends with a line break."""
-        if _SCIPY_IS_COMPILED and len(self.fields) == 3 and (lines := count_plain_lines(block)):
+        if (
+            _HAS_COMPILED_READER
+            and self.fields == _COORDINATE
+            and (lines := count_plain_lines(block))
+        ):
             columns = _parse_plain(block, lines)
             if columns is not None:
                 self._record(block, lines)
@@ -115,8 +124,7 @@ def _load_text(block: bytes, dtype: np.dtype) -> np.ndarray | None:
 
 
 def _parse_plain(block: bytes, lines: int) -> list[np.ndarray] | None:
-    from scipy.io import mmread
-
+    mmread = import_module("scipy.io" if _SCIPY_IS_COMPILED else "fast_matrix_market").mmread
     size = 2**31 - 1
     header = f"%%MatrixMarket matrix coordinate real general\n{size} {size} {lines}\n".encode()
     try:

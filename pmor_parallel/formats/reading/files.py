@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pmor_parallel.core.errors import InputError, PmorError
+from pmor_parallel.formats.reading.limits import is_inside, require_inside
 
 
 @contextmanager
 def accessing(path: Path) -> Iterator[None]:
-    """Explain the operating system's refusals."""
+    """Keep to the permitted folder, and explain the operating system's refusals."""
+    require_inside(path)
     try:
         yield
     except FileNotFoundError:
@@ -80,6 +82,8 @@ def sha256(path: Path) -> str:
 def _advice_if_missing(path: Path) -> str:
     import difflib
 
+    if not is_inside(path.parent):
+        return "Check the path."
     try:
         close = difflib.get_close_matches(path.name, os.listdir(path.parent), n=1, cutoff=0.7)
     except OSError:

@@ -13,11 +13,19 @@ from pmor_parallel.formats.reading.entries import Entry, Notes
 from pmor_parallel.formats.reading.files import accessing
 from pmor_parallel.formats.reading.names import Named
 
-# Formats that are not read are listed too: an E.csv must be refused, not overlooked.
+MANIFEST_NAME = "model.toml"
+
+# Formats that are not read are listed too: an E.npy must be refused, not overlooked.
 _EXTENSIONS = re.compile(
-    r"(\.(mtx|mm|mat|bin|petsc|dat|txt|npz|npy|csv|tsv|hb|rb|rua|rsa|gz|bz2|xz|zip))+$", re.I
+    r"(\.(mtx|mm|mmf|mat|matrix|bin|petsc|dat|txt|npz|npy|csv|tsv|xlsx?|hb|rb|r[usrz]a|pch|dmig"
+    r"|gz|bz2|xz|zip))+$",
+    re.I,
 )
-_NOT_DATA = re.compile(r"^\.|~$|\.(info|png|jpg|svg|pdf|md|py|json|log|bak|names)$", re.I)
+_NOT_DATA = re.compile(
+    r"^\.|~$|\.(info|png|jpg|svg|pdf|md|py|json|log|bak|names"
+    r"|mapping|full|db|rst|rth|err|mac|inp|odb|sta|msg|com|prt|sim|cae|jnl|f04|f06|op2)$",
+    re.I,
+)
 
 
 def named_files(folder: Path) -> list[Named]:
@@ -34,7 +42,7 @@ def named_files(folder: Path) -> list[Named]:
 def only_entry(path: Path, name: str) -> Entry:
     """The matrix in a file that should hold just one, or else the variable called `name`."""
     entries = list_entries(path)
-    matching = entries if len(entries) == 1 else [e for e in entries if e.variable == name]
+    matching = entries if len(entries) == 1 else [e for e in entries if e.variable in (name, "")]
     if len(matching) != 1:
         choices = ", ".join(entry.variable for entry in entries) or "no variables"
         raise InputError(

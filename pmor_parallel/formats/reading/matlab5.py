@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry, Notes, label
 from pmor_parallel.formats.reading.files import accessing, decoding, require_memory
+from pmor_parallel.formats.reading.limits import require_unpackable
 
 MAX_STRUCT_DEPTH = 4
 
@@ -88,6 +89,7 @@ def _read_body(path: Path, offset: int, order: str) -> memoryview:
         return memoryview(data)
     _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(data, 8))
     require_memory(path, size)
+    require_unpackable(path, size)
     inflater = zlib.decompressobj()
     data = inflater.decompress(data, size + 16)
     if not inflater.eof:  # the checksum is verified only at the end of the stream

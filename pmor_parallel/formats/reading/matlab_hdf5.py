@@ -13,6 +13,7 @@ import scipy.sparse
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry, Notes, label
 from pmor_parallel.formats.reading.files import decoding, first_bytes, require_memory
+from pmor_parallel.formats.reading.limits import require_unpackable
 from pmor_parallel.formats.reading.matlab5 import MAX_STRUCT_DEPTH
 
 _NUMERIC = {"double", "single", "logical"} | {
@@ -101,6 +102,8 @@ def _values(where: str, dataset: Any) -> np.ndarray:
     if size > _MAX_DEFLATE_RATIO * dataset.id.get_storage_size() + (1 << 20):
         raise ValueError("an array declares more data than the file holds")
     require_memory(where, size)
+    if dataset.compression:
+        require_unpackable(where, size)
     values = np.asarray(dataset[()])
     if values.dtype.names == ("real", "imag"):
         return np.asarray(values["real"] + 1j * values["imag"])

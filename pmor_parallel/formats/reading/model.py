@@ -1,27 +1,34 @@
-"""From a path to a model: a file, a folder, one file of a set, or a manifest."""
+"""From a path to a model: a file, a folder, one file of a set, an archive or a manifest."""
 
 from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.rows import RowSource
+from pmor_parallel.formats.reading.archive import is_archive, unpacked
 from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.entries import Notes
+from pmor_parallel.formats.reading.export_names import export_roles, select_export
 from pmor_parallel.formats.reading.files import sha256
-from pmor_parallel.formats.reading.folder import named_files
+from pmor_parallel.formats.reading.folder import MANIFEST_NAME, named_files
+from pmor_parallel.formats.reading.limits import is_inside, limited, require_inside
 from pmor_parallel.formats.reading.names import Named, Selection, has_model, named_variables, select
 from pmor_parallel.formats.reading.second_order_names import (
     has_second_order,
+    has_second_order_with_inputs,
     select_result,
     select_second_order,
 )
 
 if TYPE_CHECKING:
     from pmor_parallel.formats.reading.entries import Matrix
+    from pmor_parallel.formats.reading.equations import Addressing
 
 
 @dataclass(frozen=True)
@@ -43,19 +50,66 @@ class ModelData:
     name: str
     rayleigh: tuple[float, float] | None = None
     modal_damping: float | None = None
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
 
 
-def read_model(path: str | os.PathLike[str]) -> ModelData:
+def read_model(
+    path: str | os.PathLike[str],
+    matrices: Mapping[str, str] | None = None,
+    *,
+    within: str | os.PathLike[str] | None = None,
+    max_unpacked: int | None = None,
+) -> ModelData:
     """Read a model, or raise InputError. Not collective: it runs on the calling process alone.
 
     A PETSc binary matrix comes back as a row source, which checks its rows as they are read.
+    `matrices` names some by FILE:VARIABLE. No path or link may lead out of the folder `within`,
+    and no archive or compressed matrix may unpack to more than `max_unpacked` bytes.
     """
     if not os.fspath(path) or "\0" in os.fspath(path):
         raise InputError(f"{os.fspath(path)!r} is not a path. Give a model's file or folder.")
-    source = Path(os.path.expanduser(path))
+    with limited(within, max_unpacked):
+        return _read(Path(os.path.expanduser(path)), matrices or {})
+
+
+def _read(source: Path, sources: Mapping[str, str]) -> ModelData:
+    require_inside(source)
     if os.path.isdir(source):
-        return _read_folder(source)
-    return _read_manifest(source) if source.suffix.lower() == ".toml" else _read_file(source)
+        if os.path.lexists(source / MANIFEST_NAME):
+            return _read_manifest(source / MANIFEST_NAME, sources)
+        return _read_named(source, sources) if sources else _read_folder(source)
+    if source.suffix.lower() == ".toml":
+        return _read_manifest(source, sources)
+    if is_archive(source):
+        return _read_archive(source, sources)
+    return _read_named(source, sources) if sources else _read_file(source)
+
+
+def _read_archive(path: Path, sources: Mapping[str, str]) -> ModelData:
+    with unpacked(path) as folder:
+        model = _read(folder, sources)
+        matrices = {  # their files are about to go
+            role: matrix.rows(0, matrix.shape[0]) if isinstance(matrix, RowSource) else matrix
+            for role, matrix in model.matrices.items()
+        }
+    name = path.stem if model.name == folder.name else model.name
+    return replace(model, matrices=matrices, name=name, checksums={path.name: sha256(path)})
+
+
+def _read_named(source: Path, sources: Mapping[str, str]) -> ModelData:
+    from pmor_parallel.formats.reading.named_by_user import among, given_entries, overridden
+
+    notes: Notes = []
+    given = given_entries(source, sources)
+    folder = source if source.is_dir() else source.parent
+    entries = [] if folder == source else list_entries(source)
+    is_container = bool(entries and entries[0].variable)
+    items = named_variables(entries) if is_container else named_files(folder)
+    selection = overridden(_select(source, among(items, given), []), given)
+    if found := [f"{e.short} as {r}" for r, e in selection.matrices.items() if r not in given]:
+        notes.append("also read " + ", ".join(found))
+    return _load(selection, folder, source.resolve().stem, notes)
 
 
 def _read_folder(folder: Path) -> ModelData:
@@ -68,7 +122,7 @@ def _read_folder(folder: Path) -> ModelData:
         paths = [item.entry.path for item in files]
         # A manifest comes before M and K, since it may add their damping.
         whole = [path for path in paths if path.suffix.lower() == ".toml"]
-        if not whole and not has_second_order(files):
+        if not whole and not has_second_order(files) and "K" not in export_roles(files):
             whole = [
                 item.entry.path
                 for item in files
@@ -78,7 +132,7 @@ def _read_folder(folder: Path) -> ModelData:
             choices = ", ".join(path.name for path in whole[:20]) + ", ..." * (len(whole) > 20)
             raise InputError(f"{folder}: may hold several models: {choices}. Give one of them.")
         if whole:
-            model = read_model(whole[0])
+            model = _read(whole[0], {})
             model.notes.insert(0, f"read {whole[0].name}, the only model in the folder")
             return model
     return _load(_select(folder, files, notes), folder, name, notes)
@@ -87,13 +141,15 @@ def _read_folder(folder: Path) -> ModelData:
 def _read_file(path: Path, name: str | None = None) -> ModelData:
     notes: Notes = []
     entries = list_entries(path)
-    if len(entries) == 1 and not entries[0].opaque:
-        files = named_files(path.parent)
-        if not entries[0].variable or has_model(files) or has_second_order(files, path):
+    is_nameless = bool(entries) and not entries[0].variable
+    if is_nameless or (len(entries) == 1 and not entries[0].opaque):
+        files = named_files(path.parent) if is_inside(path.parent) else []
+        is_punched = path.suffix.lower() in (".pch", ".dmig")
+        if is_nameless or is_punched or has_model(files) or has_second_order(files, path):
             selection = _select(path, files, notes, member=path)
             notes.insert(0, f"{path.name} holds one matrix, so the files beside it were read too")
             role = "K" if "K" in selection.matrices else "A"
-            stem = next(item.name for item in files if item.entry == selection.matrices[role])
+            stem = next(i.name for i in files if i.entry.path == selection.matrices[role].path)
             name = re.sub(f"(?i)(^|[._ -]){role}$", "", stem) or path.resolve().parent.name
             return _load(selection, path.parent, name, notes)
     selection = _select(path, named_variables(entries), notes)
@@ -103,48 +159,76 @@ def _read_file(path: Path, name: str | None = None) -> ModelData:
 def _select(where: Path, items: list[Named], notes: Notes, member: Path | None = None) -> Selection:
     if member is None and (result := select_result(items)):
         return result
-    if not has_model(items, member) and has_second_order(items, member):
+    if has_model(items, member):
+        return select(where, items, notes, member)
+    if has_second_order_with_inputs(items, member):
+        selection = select_second_order(where, items, notes, member)
+        known = [*selection.matrices.values(), *(entry for _, entry in selection.rivals)]
+        damping = export_roles([item for item in items if item.entry not in known]).get("Damping")
+        selection.rivals += [("Damping", item.entry) for item in damping or []]
+        return selection
+    if export := select_export(where, items, notes, member):
+        return export
+    if has_second_order(items, member):
         return select_second_order(where, items, notes, member)
     return select(where, items, notes, member)
 
 
-def _read_manifest(path: Path) -> ModelData:
+def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
     from pmor_parallel.formats.reading.assembly import time_step
     from pmor_parallel.formats.reading.manifest import read_manifest
 
     notes: Notes = []
-    manifest = read_manifest(path)
+    manifest = read_manifest(path, sources, notes)
     dt = None if manifest.dt is None else time_step(str(path), manifest.dt, notes)
-    matrices = _assemble(Selection(manifest.matrices), dt, notes)
-    paths = [path, *(entry.path for entry in manifest.matrices.values())]
+    addressing = manifest.addressing
+    matrices = _assemble(Selection(manifest.matrices), addressing, dt, notes)
+    damping = manifest.rayleigh, manifest.modal_damping
+    if "M" not in matrices and damping != (None, None):
+        raise InputError(f"{path}: [damping] does not apply to a thermal model. Remove it.")
+    outputs = next(matrices[role] for role in ("C", "Cp", "Cv") if role in matrices)
+    names = []
+    for ports, count in (
+        (addressing.inputs, matrices["B"].shape[1]),
+        (addressing.outputs, outputs.shape[0]),
+    ):
+        if ports and len(ports) != count:
+            raise InputError(
+                f"{ports[-1].where}: is the last that is named, but the model has {count}. "
+                "Give one name for each."
+            )
+        names.append(tuple(port.name for port in ports))
+    paths = [path, *(entry.path for entry in manifest.matrices.values()), *addressing.mappings]
     checksums = _checksums(paths, path.parent)
-    return ModelData(
-        matrices, dt, notes, checksums, manifest.name, manifest.rayleigh, manifest.modal_damping
-    )
+    return ModelData(matrices, dt, notes, checksums, manifest.name, *damping, names[0], names[1])
 
 
 def _load(selection: Selection, folder: Path, name: str, notes: Notes) -> ModelData:
     from pmor_parallel.formats.reading.assembly import stated_time_step
+    from pmor_parallel.formats.reading.equations import Addressing
 
-    dt = stated_time_step(selection.time_steps, notes)
-    matrices = _assemble(selection, dt, notes)
+    dt, addressing = stated_time_step(selection.time_steps, notes), Addressing()
+    matrices = _assemble(selection, addressing, dt, notes)
     paths = [entry.path for entry in (*selection.matrices.values(), *selection.time_steps)]
-    return ModelData(matrices, dt, notes, _checksums(paths, folder), name)
+    return ModelData(matrices, dt, notes, _checksums(paths + addressing.mappings, folder), name)
 
 
-def _assemble(selection: Selection, dt: float | None, notes: Notes) -> dict[str, Matrix]:
+def _assemble(
+    selection: Selection, addressing: Addressing, dt: float | None, notes: Notes
+) -> dict[str, Matrix]:
     from pmor_parallel.formats.reading.assembly import assemble
+    from pmor_parallel.formats.reading.equations import numbered
     from pmor_parallel.formats.reading.second_order import assemble_second_order
 
-    if "K" not in selection.matrices:
-        return assemble(selection, notes)
-    if dt:
+    if dt and "K" in selection.matrices:
         where = selection.time_steps[0].label if selection.time_steps else "The manifest"
+        kind = "second-order" if "M" in selection.matrices else "thermal"
         raise InputError(
-            f"{where} gives the time step {dt:g}, but a second-order model is continuous in time. "
+            f"{where} gives the time step {dt:g}, but a {kind} model is continuous in time. "
             "Remove the time step, or name only the matrices in a .toml manifest."
         )
-    return assemble_second_order(selection, notes)
+    selection = numbered(selection, addressing, notes)
+    return (assemble_second_order if "K" in selection.matrices else assemble)(selection, notes)
 
 
 def _checksums(paths: list[Path], folder: Path) -> dict[str, str]:

@@ -14,6 +14,7 @@ import scipy.sparse
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry, Notes, label
 from pmor_parallel.formats.reading.files import decoding, require_memory
+from pmor_parallel.formats.reading.limits import require_unpackable
 
 
 def entries(path: Path) -> list[Entry]:
@@ -54,3 +55,5 @@ def _check(path: Path, archive: zipfile.ZipFile, name: str) -> None:
     if size != archive.getinfo(name + ".npy").file_size:
         raise ValueError("the amount of data does not match the dimensions")
     require_memory(label(path, name), size)
+    if archive.getinfo(name + ".npy").compress_type != zipfile.ZIP_STORED:
+        require_unpackable(label(path, name), size)

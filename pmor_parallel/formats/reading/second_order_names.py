@@ -30,7 +30,7 @@ MANIFEST_ADVICE = (
 )
 
 _ROLES = ("M", "K", "B", "F", "Damping", "D", "E", "C", "Cp", "Cv", "Feedthrough")
-_ROLE_NAME = re.compile(
+ROLE_NAME = re.compile(
     r"""(?<![^\W_]) (?i:c_?[pv]|damping|feedthrough|[b-fkm]) (?![^\W_])          # Cp, M_301
       | (?<![^\W_]) [B-FKM] (?=(?:[a-z]{1,2}|[0-9]+|(?i:mat|matrix|full|sys))$)  # Kg, M1, Mmat
       | (?<=[a-z]{2}) (?:C[pv]|[B-FKM]) $                                        # matM
@@ -45,7 +45,12 @@ _RESULT = {name: name for name in ("M", "Damping", "K", "Cp", "Cv")} | {
 
 
 def has_second_order(items: list[Named], member: Path | None = None) -> bool:
-    return bool(_candidates(name_sets(items, _ROLE_NAME), member))
+    return bool(_candidates(name_sets(items, ROLE_NAME), member))
+
+
+def has_second_order_with_inputs(items: list[Named], member: Path | None) -> bool:
+    found = _candidates(name_sets(items, ROLE_NAME), member)
+    return any(roles.keys() & {"B", "F"} for roles in found.values())
 
 
 def select_result(items: list[Named]) -> Selection | None:
@@ -60,7 +65,7 @@ def select_second_order(
     where: Path, items: list[Named], notes: Notes, member: Path | None = None
 ) -> Selection:
     """The one model among items for which `has_second_order` holds."""
-    sets = name_sets(items, _ROLE_NAME)
+    sets = name_sets(items, ROLE_NAME)
     found = _candidates(sets, member)
     complete = {key: roles for key, roles in found.items() if "B" in roles or "F" in roles}
     if not complete:

@@ -31,6 +31,12 @@ def mirrored(path: Path, stored: coo_matrix, sign: int, notes: Notes) -> coo_mat
     return coo_matrix((np.concatenate([values, sign * values[off]]), indices), stored.shape)
 
 
+def has_opposite_entries(stored: coo_matrix) -> bool:
+    """Whether some place off the diagonal is stored together with its mirror image."""
+    pattern = csr_matrix((np.ones(stored.nnz, bool), (stored.row, stored.col)), stored.shape)
+    return bool(triu(pattern.multiply(pattern.T), k=1).count_nonzero())
+
+
 def _is_whole(path: Path, stored: coo_matrix, sign: int) -> bool:
     """True if each pair of opposite entries is stored twice, False if each is stored once."""
     # Renumbering keeps the memory proportional to the entries, whatever the declared size.

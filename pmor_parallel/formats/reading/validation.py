@@ -10,6 +10,7 @@ import scipy.sparse
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import RowSource
 from pmor_parallel.formats.reading.files import damaged, decoding
+from pmor_parallel.formats.reading.nodal import NodalMatrix
 
 
 def complex_error(where: str) -> InputError:
@@ -26,6 +27,11 @@ def checked(where: str, value: Any) -> Any:
     """
     if isinstance(value, RowSource):
         return value
+    if isinstance(value, NodalMatrix):
+        raise InputError(
+            f"{where}: its rows are named by node, but those of the other matrices are not. "
+            "Export all in one format."
+        )
     if value.dtype.kind not in "biufc":
         raise InputError(f"{where}: not a numeric matrix. Save it as an array of real numbers.")
     is_sparse = scipy.sparse.issparse(value)

@@ -1,0 +1,64 @@
+"""Writing a model in the form of which each rank reads only its own rows."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse
+
+from pmor_parallel.formats.folders import check_replaceable, replacing
+from pmor_parallel.formats.manifest_writing import is_converted, write_manifest
+from pmor_parallel.formats.petsc_writing import PetscFile
+from pmor_parallel.formats.reading.folder import MANIFEST_NAME
+from pmor_parallel.jobs.description import Model
+from pmor_parallel.jobs.loading import system_arguments
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.distribute import as_matrix, own_rows, shape_of
+from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.systems.lti import Origin
+
+# Stored as their transposes, so that they too are spread by states.
+_OUTPUTS = ("C", "Cp", "Cv")
+
+
+def convert(model: Model, folder: Path, comm: Communicator) -> Origin:
+    """Collective. Each rank writes its own rows, and the folder appears whole or not at all."""
+    comm.on_root(check_replaceable, folder, is_converted)
+    given, origin = system_arguments(model, comm)
+    facts = {
+        "name": origin.name,
+        "dt": given.pop("dt", None),
+        "inputs": origin.input_names or None,
+        "outputs": origin.output_names or None,
+    }
+    damping = {"rayleigh": given.pop("rayleigh", None), "modal": given.pop("modal_damping", None)}
+    with ExitStack() as stack:
+        staging = comm.on_root(stack.enter_context, replacing(folder, is_converted, MANIFEST_NAME))
+        sources = {
+            role: _write(role, as_matrix(role, matrix, role in _OUTPUTS), staging, comm)
+            for role, matrix in given.items()
+            if matrix is not None
+        }
+        comm.on_root(write_manifest, staging, facts, {"matrices": sources, "damping": damping})
+        comm.on_root(stack.close)
+    return origin
+
+
+def _write(role: str, matrix: Any, folder: Path, comm: Communicator) -> Any:
+    """Returns what the manifest says of the matrix."""
+    transposed = role in _OUTPUTS
+    height, width = shape_of(matrix)[:: -1 if transposed else 1]
+    layout = Layout(comm, height)
+    rows = own_rows(role, matrix, layout, transposed)
+    counts, stored = [0], None
+    if not comm.all(not scipy.sparse.issparse(rows)):
+        rows = scipy.sparse.csr_matrix(rows)
+        counts = comm.gather(int(rows.nnz))
+        stored = sum(counts)
+    file = PetscFile(folder / f"{role}{'t' * transposed}.bin", (height, width), stored)
+    comm.on_root(file.create)
+    with comm.shared_errors():
+        file.write_rows(rows, layout.rows.start, sum(counts[: comm.rank]))
+    return {"file": file.path.name, "transposed": True} if transposed else file.path.name
