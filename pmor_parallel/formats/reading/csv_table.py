@@ -77,6 +77,8 @@ def _cells(path: Path, lines: dict[int, str]) -> _Rows:
         line = line.strip() if delimiter == " " else line
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         cells = [cell.strip() for cell in cells]
+        if delimiter == " " and last in numeric[-1:] and not _NUMBER_LIKE.match(line.strip('"')):
+            cells = [line]  # a title, which may have a number among its words
         while cells and not cells[-1]:
             cells.pop()
         rows.append((number, cells))

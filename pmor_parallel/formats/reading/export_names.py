@@ -62,8 +62,8 @@ def select_export(
     if "B" not in roles:
         raise InputError(
             f"{where}: a model ({listing(members(roles))}) with no inputs. Add B, with a column "
-            "for each load, or export the load too. Or give [[inputs]] and [[outputs]] by node "
-            "and degree of freedom in a .toml manifest."
+            "for each load, as a file such as B.mtx, or export the load too. Or give [[inputs]] "
+            "and [[outputs]] by node and degree of freedom in a .toml manifest."
         )
     chosen = choose(where, roles, _ROLES, notes, MANIFEST_ADVICE)
     notes += [
