@@ -38,7 +38,9 @@ def matrix_market(bench: Bench) -> None:
     for millions in (1, 10):
         path = bench.scratch / "A.mtx"
         _write(path, millions)
-        rounds = [[_run(*reader, path) for reader in readers.values()] for _ in range(bench.repeats)]
+        rounds = [
+            [_run(*reader, path) for reader in readers.values()] for _ in range(bench.repeats)
+        ]
         seconds = [statistics.median(run[0] for run in runs) for runs in zip(*rounds, strict=True)]
         for name, time, (_, memory) in zip(readers, seconds, rounds[0], strict=True):
             shown = f"{time:.2f} s", f"{time / seconds[0]:.1f}×", f"{memory:.0f} MiB"
@@ -48,7 +50,9 @@ def matrix_market(bench: Bench) -> None:
 def _write(path: Path, millions: int, n: int = 10**6) -> None:
     """One block of a million random entries, repeated."""
     rng = np.random.default_rng(0)
-    entries = zip(*rng.integers(1, n + 1, (2, n)).tolist(), rng.normal(size=n).tolist(), strict=True)
+    entries = zip(
+        *rng.integers(1, n + 1, (2, n)).tolist(), rng.normal(size=n).tolist(), strict=True
+    )
     block = "".join(f"{row} {column} {value:.16e}\n" for row, column, value in entries)
     with path.open("w") as stream:
         stream.write(f"%%MatrixMarket matrix coordinate real general\n{n} {n} {millions * n}\n")

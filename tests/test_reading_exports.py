@@ -131,7 +131,7 @@ def test_abaqus_heat_transfer_in_coordinates(read):
     files = {"j_STIF2.mtx": coordinates(K), "j_DMPV2.mtx": coordinates(M)}
     model = read(files | {"j_LOAD2.mtx": "*CLOAD, REAL\n3 1.0e+00\n"})
     assert_matrices(model, A=-K, E=M, B=UNIT[:, [2]], C=UNIT[[2]])
-    with pytest.raises(InputError, match="K could be any of j_STIF2.mtx, j_STIF3.mtx"):
+    with pytest.raises(InputError, match=r"K could be any of j_STIF2.mtx, j_STIF3.mtx"):
         read({"j_STIF3.mtx": coordinates(K)})
 
 

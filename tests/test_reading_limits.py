@@ -92,7 +92,7 @@ def test_named_matrices(tmp_path):
     assert_matrices(read_model(path, {"B": "inflow", "E": ":heat"}), A=2 * A, B=B, C=C, E=E)
     model = read_model(tmp_path, {"K": "x.mat:system", "M": "x.mat:heat", "B": "x.mat:inflow"})
     assert_matrices(model, K=A, M=E, B=B, Cp=B.T)
-    with pytest.raises(InputError, match="no variable 'nope'. Choose from system"):
+    with pytest.raises(InputError, match=r"no variable 'nope'. Choose from system"):
         read_model(path, {"A": "nope"})
 
 

@@ -54,7 +54,9 @@ def test_round_trip(folder, seed):
     shapes = {"A": (n, n), "E": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
     expected = {r: rng.normal(size=s) * (rng.random(s) < 0.7) for r, s in shapes.items()}
     expected |= {"E": expected["E"] + 5 * np.eye(n), "D": expected["D"] + 1}
-    saved = {r: scipy.sparse.csc_matrix(v) if rng.random() < 0.5 else v for r, v in expected.items()}
+    saved = {
+        r: scipy.sparse.csc_matrix(v) if rng.random() < 0.5 else v for r, v in expected.items()
+    }
     COMM.on_root(scipy.io.savemat, folder / "x.mat", saved | {"Ts": 0.25})
     convert(Model(str(folder / "x.mat")), folder / "out", COMM)
     convert(Model(str(folder / "out")), folder / "out", COMM)

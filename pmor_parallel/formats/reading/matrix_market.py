@@ -113,7 +113,9 @@ def _read_body(
     path: Path, header: _Header, blocks: Iterator[bytes], notes: Notes
 ) -> list[np.ndarray]:
     parser = EntryParser(path, header.fields, first_line=header.lines + 1)
-    pieces: list[list[np.ndarray]] = [[] for _ in header.fields]
+    # Room for as many entries as the file could hold. Pages that stay empty cost no memory.
+    room = min(header.count, path.stat().st_size // (2 * len(header.fields)))
+    fields = [np.empty(room, float if name == "value" else np.int32) for name in header.fields]
     count, is_unterminated = 0, False
     for block in blocks:
         is_unterminated = bool(block) and not block[-1:].isspace()
@@ -126,8 +128,10 @@ def _read_body(
             )
         if "row" in header.fields:
             columns[:2] = _zero_based(path, header.shape, *columns[:2])
-        for piece, column in zip(pieces, columns, strict=True):
-            piece.append(column)
+        for field, column in zip(fields, columns, strict=True):
+            if count > len(field):  # only a compressed file holds more
+                field.resize(min(header.count, 2 * count), refcheck=False)
+            field[count - len(column) : count] = column
     if count < header.count:
         raise damaged(path, f"{count} entries, where the header declares {header.count}")
     if parser.has_commas and header.is_integer:
@@ -138,15 +142,15 @@ def _read_body(
         "the last line has no line break; check that the file is complete": is_unterminated,
     }
     notes += [f"{path.name}: {habit}" for habit, is_seen in habits.items() if is_seen]
-    return [np.concatenate(pieces.pop(0)) for _ in header.fields]
+    return fields
 
 
 def _zero_based(
     path: Path, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
 ) -> list[np.ndarray]:
-    outside = (rows < 1) | (rows > shape[0]) | (columns < 1) | (columns > shape[1])
-    if outside.any():
-        at = np.argmax(outside)
+    pairs = zip((rows, columns), shape, strict=True)
+    if len(rows) and any(index.min() < 1 or index.max() > size for index, size in pairs):
+        at = np.argmax((rows < 1) | (rows > shape[0]) | (columns < 1) | (columns > shape[1]))
         raise InputError(
             f"{path}: the index ({rows[at]}, {columns[at]}) is out of range for a {shape[0]} x "
             f"{shape[1]} matrix. Indices count from 1; check them and the declared size."

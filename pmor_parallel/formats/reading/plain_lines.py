@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_SCAN_SIZE = 1 << 18  # keeps the temporaries in cache
+_SCAN_SIZE = 1 << 19  # keeps the temporaries in cache
 
 
 def count_plain_lines(block: bytes) -> int:
@@ -27,6 +27,7 @@ def count_plain_lines(block: bytes) -> int:
 
 
 def _is_plain(data: np.ndarray) -> bool:
+    data = np.concatenate([data, np.zeros(-len(data) % 64, np.uint8)])  # whole words of bits
     newline, point, minus, plus, space, tab = (_mask(data == byte) for byte in b"\n.-+ \t")
     digit = _mask(data - np.uint8(ord("0")) < 10)
     letter_e = _mask(data | np.uint8(0x20) == ord("e"))
@@ -45,8 +46,7 @@ def _is_plain(data: np.ndarray) -> bool:
 
 
 def _mask(flags: np.ndarray) -> np.ndarray:
-    packed = np.packbits(flags, bitorder="little")
-    return np.concatenate([packed, np.zeros(-len(packed) % 8, np.uint8)]).view("<u8")
+    return np.packbits(flags, bitorder="little").view("<u8")
 
 
 def _advance(cursors: np.ndarray) -> np.ndarray:
