@@ -78,6 +78,12 @@ def test_ansys_ports_by_node(read, encoding):
     assert "one.mapping" in model.checksums
 
 
+def test_an_empty_mass_matrix_is_no_mass(read):
+    files = {name: THERMAL[name] for name in ("one.matrix", "two.matrix")}
+    model = read(files | {"mass.matrix": exports.harwell_boeing(0 * M)})
+    assert_matrices(model, A=-K, E=M, B=LOAD, C=LOAD.T)
+
+
 def test_ansys_structure(read):
     files = {
         "stiff.txt": exports.harwell_boeing(K, rhs=LOAD),
@@ -124,7 +130,7 @@ def test_abaqus_loses_its_fixed_degrees_of_freedom(read):
         read({"model.toml": text + "node = 1\ndof = 1"})
 
 
-def test_abaqus_heat_transfer_in_coordinates(read):
+def test_abaqus_heat_transfer_in_coordinates(read, tmp_path):
     def coordinates(matrix):
         return "".join(f"{i + 1} {j + 1} {v: .15e}\n" for (i, j), v in np.ndenumerate(matrix) if v)
 
@@ -132,7 +138,9 @@ def test_abaqus_heat_transfer_in_coordinates(read):
     model = read(files | {"j_LOAD2.mtx": "*CLOAD, REAL\n3 1.0e+00\n"})
     assert_matrices(model, A=-K, E=M, B=UNIT[:, [2]], C=UNIT[[2]])
     with pytest.raises(InputError, match=r"K could be any of j_STIF2.mtx, j_STIF3.mtx"):
-        read({"j_STIF3.mtx": coordinates(K)})
+        read({"j_STIF3.mtx": coordinates(2 * K)})
+    model = read_model(tmp_path, {"K": "j_STIF3.mtx"})
+    assert_matrices(model, A=-2 * K, E=M, B=UNIT[:, [2]], C=UNIT[[2]])
 
 
 @pytest.mark.parametrize("field", ["small", "large", "free"])

@@ -49,13 +49,16 @@ def export_roles(items: list[Named]) -> dict[str, list[Named]]:
     return dict(roles)
 
 
+def is_export(roles: dict[str, list[Named]]) -> bool:
+    return "K" in roles and bool(roles.keys() & {"M", "Damping", "C", "D", "E"})
+
+
 def select_export(
     where: Path, items: list[Named], notes: Notes, member: Path | None
 ) -> Selection | None:
     """The model of K with a mass or a capacity, if the items are one."""
     roles = export_roles(items)
-    is_dynamic = roles.keys() & {"M", "Damping", "C", "D", "E"}
-    if "K" not in roles or not is_dynamic or not includes(roles, member):
+    if not is_export(roles) or not includes(roles, member):
         return None
     if "B" not in roles and (loads := roles.get("F") or _right_hand_side(roles["K"][0].entry)):
         roles["B"] = loads

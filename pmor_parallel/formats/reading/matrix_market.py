@@ -112,6 +112,9 @@ def _header(path: Path, banner: re.Match[str], line: str, number: int) -> _Heade
 def _read_body(
     path: Path, header: _Header, blocks: Iterator[bytes], notes: Notes
 ) -> list[np.ndarray]:
+    # After freeing a large array, glibc reuses smaller ones instead of mapping fresh pages for
+    # each block, which took a quarter of the time.
+    np.empty(31 << 20, np.uint8)
     parser = EntryParser(path, header.fields, first_line=header.lines + 1)
     # Room for as many entries as the file could hold. Pages that stay empty cost no memory.
     room = min(header.count, path.stat().st_size // (2 * len(header.fields)))

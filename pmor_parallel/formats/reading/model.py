@@ -14,7 +14,7 @@ from pmor_parallel.core.rows import RowSource
 from pmor_parallel.formats.reading.archive import is_archive, unpacked
 from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.entries import Notes
-from pmor_parallel.formats.reading.export_names import export_roles, select_export
+from pmor_parallel.formats.reading.export_names import export_roles, is_export, select_export
 from pmor_parallel.formats.reading.files import sha256
 from pmor_parallel.formats.reading.folder import MANIFEST_NAME, named_files
 from pmor_parallel.formats.reading.limits import is_inside, limited, require_inside
@@ -122,7 +122,7 @@ def _read_folder(folder: Path) -> ModelData:
         paths = [item.entry.path for item in files]
         # A manifest comes before M and K, since it may add their damping.
         whole = [path for path in paths if path.suffix.lower() == ".toml"]
-        if not whole and not has_second_order(files) and "K" not in export_roles(files):
+        if not whole and not has_second_order(files) and not is_export(export_roles(files)):
             whole = [
                 item.entry.path
                 for item in files

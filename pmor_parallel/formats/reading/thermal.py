@@ -18,7 +18,9 @@ _ROLES = {"Cp": "C", "Feedthrough": "D"}
 
 
 def is_thermal(found: dict[str, Any], keys: np.ndarray | None) -> bool:
-    return "M" not in found or (keys is not None and are_temperatures(keys))
+    if "M" not in found or ("Damping" in found and _is_zero(found["M"]) and keys is None):
+        return True
+    return keys is not None and are_temperatures(keys)
 
 
 def as_first_order(
@@ -27,12 +29,13 @@ def as_first_order(
     """Give the matrices in `found` and `entries` the roles of a first-order model."""
     where = entries["K"].label
     n = fitting.square_size("K", found, where)
+    # Nastran gives a temperature the component 1, so that one tells nothing.
     if keys is not None and np.isin(nodes_and_dofs(keys)[1], range(2, 7)).any():
         raise InputError(
             f"{where}: has displacements or rotations, but there is no mass matrix. Export that "
             f"too. {_ADVICE}"
         )
-    if "M" in found and not isinstance(found["M"], RowSource) and not _values(found["M"]).any():
+    if "M" in found and _is_zero(found["M"]):
         del found["M"]
     squares = [
         r for r in ("M", "Damping", "E", "D", "C") if r in found and found[r].shape == (n, n)
@@ -61,6 +64,10 @@ def as_first_order(
                 choices = f"{entries[old].label} or {entries[new].label}"
                 raise InputError(f"{new} could be {choices}. {_ADVICE}")
             found[new], entries[new] = found.pop(old), entries[old]
+
+
+def _is_zero(matrix: Any) -> bool:
+    return not isinstance(matrix, RowSource) and not _values(matrix).any()
 
 
 def _values(matrix: Any) -> np.ndarray:
