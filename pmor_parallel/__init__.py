@@ -42,11 +42,13 @@ _HOMES = {
         "SetupError",
         "UnstableModelError",
     ),
+    "core.parametric": ("ParametricModel",),
     "core.progress": ("Monitor",),
     "core.reduced": ("ReducedModel",),
     "core.result": ("Result",),
     "core.second_order": ("SecondOrderModel",),
     "systems.lti": ("LTISystem",),
+    "systems.parametric": ("ParametricSystem",),
     "systems.second_order": ("SecondOrderSystem",),
 }
 

@@ -21,6 +21,7 @@ _COMMANDS = {
     "report": "write a result as an HTML page with plots",
     "export": "write a reduced model as MatrixMarket, .npz or SPICE",
     "simulate": "compute the response of a model or a result in time",
+    "convert": "write a model in the form that ranks load in parallel",
     "doctor": "check the installation",
 }
 

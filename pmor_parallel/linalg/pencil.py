@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError
+from pmor_parallel.linalg.affine import AffineMatrix, BorrowedSolver
 from pmor_parallel.linalg.companion import CompanionMatrix, CompanionSolver
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
@@ -73,17 +74,21 @@ class WrappedPencil:
         return self._base.E(X, transposed)
 
 
+def _solver_for(A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> GroupedSolver:
+    if isinstance(A, AffineMatrix):
+        return cast(GroupedSolver, BorrowedSolver(A))
+    if isinstance(A, CompanionMatrix):
+        return CompanionSolver(A, settings)
+    return GroupedSolver([A, E], settings)
+
+
 class SparsePencil:
     """A `Pencil` by sparse factorizations. `destroy` frees the factors, not the matrices."""
 
     def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E
         is_second_order = isinstance(A, CompanionMatrix)
-        self._solver = (
-            CompanionSolver(A, settings)
-            if isinstance(A, CompanionMatrix)
-            else GroupedSolver([A, E], settings)
-        )
+        self._solver = _solver_for(A, E, settings)
         self._shifts: list[complex] = []
         self._is_factorized = False
         self.layout = A.layout
