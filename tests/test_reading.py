@@ -116,7 +116,6 @@ def test_filter_as_a_folder_or_one_of_its_files(models, name):
     [
         ("triple_chain", "no inputs.*B.mtx"),
         ("triple_chain/K_301.mtx", "no inputs.*B.mtx"),
-        ("anemometer.toml", "parametric models are not supported"),
         ("anemometer.mat", "A0, B, C, E; A1, B, C, E"),
         ("", "several models"),
     ],
@@ -313,7 +312,7 @@ def test_manifest(manifest, encoding, newline):
         ("dt = 0.5", "dt = 0.5.1", "not valid TOML.*line 2"),
         ("dt = 0.5", "dt = true", "dt must be"),
         ("dt = 0.5", "Dt = 0.5", "unknown key 'Dt'"),
-        ("dt = 0.5", "[parameters]", "parametric models are not supported"),
+        ("dt = 0.5", "[parameters]", "needs lines like"),
         ("c = ", 'E = [{matrix = "E.mtx", coefficient = "2"}]\nc = ', "parametric"),
         ("A = ", "K = ", "has no M"),
         ("A = ", "E = ", "has no A"),

@@ -11,6 +11,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.examples.elastic_beam import elastic_beam
 from pmor_parallel.examples.grids import transport
 from pmor_parallel.examples.mass_spring import mass_spring
+from pmor_parallel.examples.parametric_transport import parametric_transport
 from pmor_parallel.examples.penzl import penzl
 from pmor_parallel.examples.rlc_ladder import rlc_ladder
 from pmor_parallel.examples.stokes import stokes
@@ -28,8 +29,8 @@ class Setting(NamedTuple):
 
 
 class Example(NamedTuple):
-    #: Returns the arguments of `LTISystem` or, with the key M, of `SecondOrderSystem`. Large
-    #: matrices are row sources.
+    #: Returns the arguments of `LTISystem` or, with the key M, of `SecondOrderSystem`, or with
+    #: the key parameters, of `ParametricSystem`. Large matrices are row sources.
     build: Callable[..., dict[str, Any]]
     settings: dict[str, Setting]
 
@@ -42,11 +43,20 @@ def _transport(velocity: tuple[float, ...], grid: int) -> Example:
     return Example(partial(transport, velocity), {"grid": Setting(grid), **_PORTS})
 
 
+def _parametric(diffusion: str, convection: dict[str, Any], **box: tuple[float, float]) -> Example:
+    return Example(partial(parametric_transport, box, diffusion, convection), {"grid": Setting(20)})
+
+
+_ALONG_AXES = {"p1": (0,), "p2": (1,)}
+
 EXAMPLES = {
     "heat2d": _transport((0.0, 0.0), 100),
     "heat3d": _transport((0.0, 0.0, 0.0), 20),
     "convdiff2d": _transport((100.0, 10.0), 100),
     "convdiff3d": _transport((100.0, 10.0, 0.0), 20),
+    "convdiff-1p": _parametric("1", {"p": (0, 1)}, p=(0, 10)),
+    "convdiff-2p": _parametric("1", _ALONG_AXES, p1=(0, 1), p2=(0, 1)),
+    "convdiff-3p": _parametric("p0", _ALONG_AXES, p0=(0.1, 1), p1=(0, 1), p2=(0, 1)),
     "penzl": Example(penzl, {}),
     "mass-spring": Example(mass_spring, {"n": Setting(1000), **_STRUCTURE}),
     "elastic-beam": Example(elastic_beam, {"grid": Setting(4), **_STRUCTURE}),

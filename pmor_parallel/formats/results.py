@@ -15,10 +15,17 @@ import scipy.io
 from pmor_parallel.core import second_order
 from pmor_parallel.core.basis import Basis, ranks_of
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.formats import folders
 from pmor_parallel.formats.arrays import mapped, write_rows
+from pmor_parallel.formats.parametric_models import (
+    ARRAYS,
+    DESCRIPTION,
+    load_parametric,
+    save_parametric,
+)
 from pmor_parallel.formats.reading.files import sha256
 
 FORMAT = "pmor-result"
@@ -26,7 +33,7 @@ FORMAT_VERSION = 1
 REPORT, ROM = "report.json", "rom.mat"
 BASIS, BASIS_FEEDTHROUGH = "basis.npy", "basis_feedthrough.npy"
 VERIFICATION, PAGE = "verification.json", "report.html"
-_OPTIONAL = (BASIS, BASIS_FEEDTHROUGH, VERIFICATION, PAGE)
+_OPTIONAL = (BASIS, BASIS_FEEDTHROUGH, VERIFICATION, PAGE, DESCRIPTION, ARRAYS)
 _FIELDS = ("method", "solver", "n", "error_bound", "bound_kind", "stable", "converged")
 _DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings")
 
@@ -70,6 +77,8 @@ def save_verification(verification: dict[str, Any], folder: Path) -> None:
 def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None) -> None:
     with pending:
         scipy.io.savemat(staging / ROM, matrices_to_store(result.rom))
+        if isinstance(result.rom, ParametricModel):
+            save_parametric(result.rom, staging)
         text = json.dumps(plain(_report(result)), indent=1, allow_nan=False)
         (staging / REPORT).write_text(text + "\n", encoding="utf-8")
         if "verification" in result.details:
@@ -88,9 +97,12 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{path} is in result format {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade pmor-parallel."
         )
+    is_parametric = any((path / name).exists() for name in (DESCRIPTION, ARRAYS))
     try:
         return Result(
-            rom=_stored_model(scipy.io.loadmat(path / ROM)),
+            rom=load_parametric(path)
+            if is_parametric
+            else _stored_model(scipy.io.loadmat(path / ROM)),
             hsv=np.array(report["hsv"], dtype=float),
             warnings=tuple(report["warnings"]),
             details={
@@ -100,6 +112,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             basis=_stored_basis(path),
             **{name: report[name] for name in _FIELDS},
         )
+    except InputError as error:
+        raise InputError(f"The result in {path} is damaged or too new: {error}") from error
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"The result in {path} is damaged: {error!r}.") from error
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import scipy.sparse
 
+from pmor_parallel.core.parameters import Box
 from pmor_parallel.formats.folders import check_replaceable, replacing
 from pmor_parallel.formats.manifest_writing import is_converted, write_manifest
 from pmor_parallel.formats.petsc_writing import PetscFile
@@ -34,21 +35,40 @@ def convert(model: Model, folder: Path, comm: Communicator) -> Origin:
         "outputs": origin.output_names or None,
     }
     damping = {"rayleigh": given.pop("rayleigh", None), "modal": given.pop("modal_damping", None)}
+    box = Box.checked(given.pop("parameters")) if "parameters" in given else ()
+    parameters = {p.name: {"range": [p.low, p.high], "scale": p.scale} for p in box}
+    states = given.pop("initial_states", {})
     with ExitStack() as stack:
         staging = comm.on_root(stack.enter_context, replacing(folder, is_converted, MANIFEST_NAME))
         sources = {
-            role: _write(role, as_matrix(role, matrix, role in _OUTPUTS), staging, comm)
+            role: _write_terms(role, matrix, staging, comm)
             for role, matrix in given.items()
             if matrix is not None
         }
-        comm.on_root(write_manifest, staging, facts, {"matrices": sources, "damping": damping})
+        starts = {
+            name: _write(f"x{number}", state, False, staging, comm)
+            for number, (name, state) in enumerate(states.items(), 1)
+        }
+        tables = {"parameters": parameters, "matrices": sources, "initial_states": starts}
+        comm.on_root(write_manifest, staging, facts, {**tables, "damping": damping})
         comm.on_root(stack.close)
     return origin
 
 
-def _write(role: str, matrix: Any, folder: Path, comm: Communicator) -> Any:
-    """Returns what the manifest says of the matrix."""
+def _write_terms(role: str, given: Any, folder: Path, comm: Communicator) -> Any:
+    """A matrix, or a list of matrices with their coefficients."""
     transposed = role in _OUTPUTS
+    if not isinstance(given, list):
+        return _write(role, given, transposed, folder, comm)
+    return [
+        {"matrix": _write(f"{role}{k or ''}", M, transposed, folder, comm), "coefficient": text}
+        for k, (M, text) in enumerate(given)
+    ]
+
+
+def _write(role: str, matrix: Any, transposed: bool, folder: Path, comm: Communicator) -> Any:
+    """Returns what the manifest says of the matrix."""
+    matrix = as_matrix(role, matrix, transposed)
     height, width = shape_of(matrix)[:: -1 if transposed else 1]
     layout = Layout(comm, height)
     rows = own_rows(role, matrix, layout, transposed)

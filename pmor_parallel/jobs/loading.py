@@ -13,6 +13,7 @@ from pmor_parallel.jobs.description import Model
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.distribute import OnRoot
 from pmor_parallel.systems.lti import LTISystem, Origin, with_origin
+from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem
 
 _DAMPING = ("D", "rayleigh", "modal_damping")
@@ -22,7 +23,8 @@ def load_system(model: Model, comm: Any = None) -> LTISystem:
     """Collective. Rank 0 reads and scatters, unless the format lets each rank read its rows."""
     ranks = Communicator(comm)
     given, origin = system_arguments(model, ranks)
-    kind = SecondOrderSystem if "M" in given else LTISystem
+    kind: Any = SecondOrderSystem if "M" in given else LTISystem
+    kind = ParametricSystem if "parameters" in given else kind
     return with_origin(kind(**given, comm=ranks), origin)
 
 
@@ -42,7 +44,10 @@ def system_arguments(model: Model, ranks: Communicator) -> tuple[dict[str, Any],
     if "M" not in given:
         if states_damping:
             raise InputError("Damping can be given only to a second-order model, with M and K.")
-        given["dt"] = dt
+        if "parameters" not in given:
+            given["dt"] = dt
+        elif dt:
+            raise InputError("A model with parameters must be in continuous time. Remove dt.")
     elif dt:
         raise InputError("A second-order model is in continuous time, so it takes no dt.")
     else:
@@ -70,7 +75,7 @@ def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         }
         if "M" in held:
             outline |= {"rayleigh": data.rayleigh, "modal_damping": data.modal_damping}
-        return {**outline, "dt": data.dt}, Origin(
+        return {**outline, "dt": data.dt, "dependence": data.dependence}, Origin(
             model.name, data.checksums, tuple(data.notes), data.input_names, data.output_names
         )
 
@@ -79,4 +84,6 @@ def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         key: replace(value, matrix=held.get(key)) if isinstance(value, OnRoot) else value
         for key, value in outline.items()
     }
+    if dependence := given.pop("dependence"):
+        given = {**dependence.arguments(given), "dt": given["dt"]}
     return given, origin

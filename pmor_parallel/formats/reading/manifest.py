@@ -21,6 +21,7 @@ from pmor_parallel.formats.reading.files import first_bytes
 from pmor_parallel.formats.reading.folder import only_entry
 from pmor_parallel.formats.reading.limits import is_inside
 from pmor_parallel.formats.reading.names import ROLES
+from pmor_parallel.formats.reading.parametric import Dependence, parse_dependence
 from pmor_parallel.formats.reading.ports import are_placed, is_number, parse_ports
 from pmor_parallel.formats.reading.text import line_blocks
 
@@ -33,7 +34,7 @@ FORMAT_VERSION = 1
 MAX_SIZE = 1 << 20
 
 _KEYS = ("format_version", "name", "description", "dt", "mapping", "inputs", "outputs")
-_TABLES = ("matrices", "damping")
+_TABLES = ("matrices", "damping", "parameters", "initial_states")
 # A second-order manifest's keys, in capitals, and the roles that they stand for.
 _SECOND_ORDER = {"M": "M", "K": "K", "D": "Damping", "DAMPING": "Damping", "B": "B", "C": "Cp"} | {
     key.upper(): key for key in ("Cp", "Cv", "Feedthrough")
@@ -49,6 +50,7 @@ class Manifest:
     rayleigh: tuple[float, float] | None
     modal_damping: float | None
     addressing: Addressing
+    dependence: Dependence | None
 
 
 def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Manifest:
@@ -63,11 +65,6 @@ def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Mani
     table = document.get("matrices")
     if not isinstance(table, dict):
         raise InputError(f"{path}: has no [matrices] table. Add one, with lines like {_EXAMPLE}.")
-    if "parameters" in document or any(_has_coefficients(value) for value in table.values()):
-        raise InputError(
-            f"{path}: parametric models are not supported. Sum the matrices at one parameter "
-            "point, and give each of A, B, C and E as a single matrix."
-        )
     _check_keys(path, list(document), _KEYS + _TABLES)
     capitals = {key.upper() for key in replaced}
     table = {key: value for key, value in table.items() if key.upper() not in capitals}
@@ -80,12 +77,14 @@ def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Mani
     if dt is not None and not is_number(dt):
         raise InputError(f"{path}: dt must be a finite number without quotes, as in dt = 0.01.")
     damping = _damping(path, document["damping"], keys) if "damping" in document else (None, None)
+    by_role = {role: table[key] for role, key in keys.items()}
+    dependence, sources = parse_dependence(path, document, by_role)
     matrices = {
-        role: source_entry(path, path.parent, key.capitalize(), table[key])
-        for role, key in keys.items()
+        role: source_entry(path, path.parent, keys.get(role, "").capitalize() or role, source)
+        for role, source in sources.items()
     }
     step = None if dt is None else float(dt)
-    return Manifest(name or path.stem, step, matrices, *damping, addressing)
+    return Manifest(name or path.stem, step, matrices, *damping, addressing, dependence)
 
 
 def _addressing(path: Path, document: dict[str, Any]) -> Addressing:
@@ -191,11 +190,6 @@ def _without_spreadsheet_habits(text: str) -> str:
     )
 
 
-def _has_coefficients(value: Any) -> bool:
-    terms = value if isinstance(value, list) else [value]
-    return any(isinstance(term, dict) and "coefficient" in term for term in terms)
-
-
 def _check_keys(path: Path | str, keys: list[str], known: tuple[str, ...]) -> None:
     for key in keys:
         if key not in known:
@@ -203,7 +197,8 @@ def _check_keys(path: Path | str, keys: list[str], known: tuple[str, ...]) -> No
                 f"{path}: unknown key {key!r}. Above [matrices] go name, description, dt, mapping, "
                 "inputs and outputs; "
                 f"below it {', '.join(ROLES)} or, for a second-order model, M, K, D, B, "
-                "C or Cp, Cv and feedthrough. Rayleigh and modal damping go below [damping]."
+                "C or Cp, Cv and feedthrough. Rayleigh and modal damping go below [damping]. "
+                "The other tables are [parameters] and [initial_states]."
             )
 
 

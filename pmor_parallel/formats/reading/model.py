@@ -29,6 +29,7 @@ from pmor_parallel.formats.reading.second_order_names import (
 if TYPE_CHECKING:
     from pmor_parallel.formats.reading.entries import Matrix
     from pmor_parallel.formats.reading.equations import Addressing
+    from pmor_parallel.formats.reading.parametric import Dependence
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class ModelData:
 
     A second-order model, M q'' + D q' + K q = B u with y = Cp q + Cv q' + feedthrough u, has M, K,
     B and at least one of Cp and Cv, and at most one of D, `rayleigh` and `modal_damping`.
+
+    A parametric model has its first terms under A to E, and the rest as `dependence` says.
     """
 
     matrices: dict[str, Matrix]
@@ -52,6 +55,7 @@ class ModelData:
     modal_damping: float | None = None
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
+    dependence: Dependence | None = None
 
 
 def read_model(
@@ -116,6 +120,11 @@ def _read_folder(folder: Path) -> ModelData:
     notes: Notes = []
     files = named_files(folder)
     name = folder.resolve().name
+    if all(os.path.lexists(folder / file) for file in ("rom.mat", "parametric.json")):
+        raise InputError(
+            f"{folder}: is a parametric result. Write the model at one point with "
+            "`pmor evaluate`, and give that file."
+        )
     if not has_model(files):
         if os.path.lexists(folder / "rom.mat"):
             return _read_file(folder / "rom.mat", name)
@@ -177,12 +186,17 @@ def _select(where: Path, items: list[Named], notes: Notes, member: Path | None =
 def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
     from pmor_parallel.formats.reading.assembly import time_step
     from pmor_parallel.formats.reading.manifest import read_manifest
+    from pmor_parallel.formats.reading.parametric import further_matrices
 
     notes: Notes = []
     manifest = read_manifest(path, sources, notes)
     dt = None if manifest.dt is None else time_step(str(path), manifest.dt, notes)
     addressing = manifest.addressing
-    matrices = _assemble(Selection(manifest.matrices), addressing, dt, notes)
+    entries, dependence = manifest.matrices, manifest.dependence
+    first = {role: entries[role] for role in (dependence.terms if dependence else entries)}
+    matrices = _assemble(Selection(first), addressing, dt, notes)
+    if dependence:
+        matrices |= further_matrices(dependence, entries, matrices, notes)
     damping = manifest.rayleigh, manifest.modal_damping
     if "M" not in matrices and damping != (None, None):
         raise InputError(f"{path}: [damping] does not apply to a thermal model. Remove it.")
@@ -200,7 +214,9 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
         names.append(tuple(port.name for port in ports))
     paths = [path, *(entry.path for entry in manifest.matrices.values()), *addressing.mappings]
     checksums = _checksums(paths, path.parent)
-    return ModelData(matrices, dt, notes, checksums, manifest.name, *damping, names[0], names[1])
+    return ModelData(
+        matrices, dt, notes, checksums, manifest.name, *damping, names[0], names[1], dependence
+    )
 
 
 def _load(selection: Selection, folder: Path, name: str, notes: Notes) -> ModelData:

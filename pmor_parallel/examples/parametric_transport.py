@@ -1,0 +1,53 @@
+"""Convection and diffusion with parameters, on the unit square by central differences.
+
+T' = p0 ΔT + p · ∇T + b u with T = 0 on the boundary. The input acts on the first state, in the
+corner where the flow enters, and the output is the sum of all states.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.rows import Transposed
+from pmor_parallel.examples.grids import Stencil
+from pmor_parallel.examples.sources import Entries, Points, Square
+
+
+@dataclass(frozen=True)
+class _Ones:
+    shape: tuple[int, int]
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        return np.ones((stop - start, self.shape[1]))
+
+
+def parametric_transport(
+    parameters: dict[str, tuple[float, float]],
+    diffusion: str,
+    convection: dict[str, tuple[int, ...]],
+    grid: int,
+) -> dict[str, Any]:
+    """`convection` has, for each velocity, the axes along which it acts."""
+    n = grid**2
+    slopes = [(Square(n, partial(_slope, grid, axes)), name) for name, axes in convection.items()]
+    return {
+        "parameters": parameters,
+        "A": [(Stencil(grid, (0.0, 0.0)), diffusion), *slopes],
+        "B": Points(n, (0,)),
+        "C": Transposed(_Ones((n, 1))),
+    }
+
+
+def _slope(grid: int, axes: tuple[int, ...], states: np.ndarray) -> Entries:
+    """The flow is along −p, so the states are numbered from (1, 1) down to (0, 0)."""
+    entries: Entries = []
+    for stride in (grid**axis for axis in axes):
+        for direction in (-1, 1):
+            neighbour = states // stride % grid + direction
+            inside = states[(neighbour >= 0) & (neighbour < grid)]
+            entries.append((inside, inside + direction * stride, -direction * (grid + 1) / 2))
+    return entries
