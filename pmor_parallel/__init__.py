@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "api.reducing": (
         "balanced_truncation",
+        "bt_interpolation",
         "craig_bampton",
         "guyan",
         "inspect",
@@ -17,9 +18,11 @@ _HOMES = {
         "load",
         "load_result",
         "modal_truncation",
+        "multi_moment",
         "pade",
         "reduce",
         "save",
+        "sparse_grid",
         "verify",
     ),
     "api.converting": ("as_system",),

@@ -32,6 +32,11 @@ class Response:
                 return
             model = evenly_scaled(model)
         pencil = shift * model.E - model.A
+        self._diagonal = _diagonalized(model, pencil)
+        if self._diagonal:
+            values = self._diagonal[0]
+            self.poles = shift - 1 / values[abs(values) > 1e-15 * abs(values).max()] + 0j
+            return
         if model.order and np.linalg.slogdet(pencil)[0] == 0:
             solved = np.linalg.pinv(pencil) @ np.hstack([model.E, model.B])
         else:
@@ -54,6 +59,11 @@ class Response:
             with np.errstate(all="ignore"):
                 factors = 1 / (s * s + s * model.Damping.diagonal() + model.K.diagonal())
                 return _finite(((model.Cp + s * model.Cv) * factors) @ model.B2 + self._D)
+        if self._diagonal:
+            values, B, C = self._diagonal
+            with np.errstate(all="ignore"):
+                factors = 1 / (1 + (1j * omega[:, None, None] - self._shift) * values[:, None])
+                return _finite(C @ (factors * B) + self._D)
         T, (order, inputs) = self._T, self._B.shape
         delta = np.repeat(1j * omega - self._shift, inputs)
         X = np.tile(self._B, len(omega)).astype(complex)
@@ -70,6 +80,17 @@ class Response:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, nan=1e150, posinf=1e150, neginf=1e150)
+
+
+def _diagonalized(model: ReducedModel, pencil: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """K's eigenvalues, with B and C in its coordinates, if the pencil is symmetric definite."""
+    if not (model.order and all(np.array_equal(M, M.T) for M in (model.A, model.E))):
+        return None
+    try:
+        values, vectors = scipy.linalg.eigh(model.E, pencil)
+    except np.linalg.LinAlgError:
+        return None
+    return values, vectors.T @ model.B, model.C @ vectors
 
 
 def _is_decoupled(model: SecondOrderModel) -> bool:

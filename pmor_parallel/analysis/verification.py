@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pmor_parallel.analysis.error_search import Findings, search_error
+from pmor_parallel.analysis.parametric_verification import search_box, unstable_point
 from pmor_parallel.analysis.peak import gains
-from pmor_parallel.analysis.probers import Comparison, comparison
+from pmor_parallel.analysis.probers import comparison
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
+from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
 from pmor_parallel.systems.lti import LTISystem, origin_of
+from pmor_parallel.systems.parametric import ParametricSystem, family_of
 
 #: The inputs and outputs whose responses are kept, for plots.
 _MOST_CHANNELS = 6
@@ -33,6 +39,9 @@ def verify_result(
     _check_that_it_fits(system, result, log)
     if not options.band and (band := result.details.get("error_band")):
         options = replace(options, band=(band[0], band[1] or np.inf))
+    if isinstance(system, ParametricSystem) and isinstance(result.rom, ParametricModel):
+        with petsc_options(parse_petsc_options(options.petsc_options)):
+            return _over_the_box(system, result, result.rom, options, log)
     with (
         petsc_options(parse_petsc_options(options.petsc_options)),
         comparison(system, result.rom, options, log) as compared,
@@ -40,12 +49,27 @@ def verify_result(
         found = search_error(compared.prober, compared.rom, log.monitor)
         if compared.prober.yardstick.skips_resonances(compared.rom):
             log.warn("The frequencies within 1% of an undamped resonance were left out.")
-    if not found.is_resolved:
-        log.warn(
-            "The model has more resonances than could be sought out, so a narrow peak of the "
-            "error may have been missed. A narrower --band is searched more closely."
+    verdict = partial(_verdict, result, options, found, log)
+    return Communicator(system.comm).on_root(verdict, compared.user_frequency, compared.polynomial)
+
+
+def _over_the_box(
+    system: ParametricSystem, result: Result, rom: ParametricModel, options: Options, log: RunLog
+) -> dict[str, Any]:
+    """At the worst point, whose own gain a relative tolerance applies to."""
+    family = family_of(system)
+    if not options.tolerance(1.0) and not result.details.get("tolerance_is_local"):
+        asked = result.details.get("options", {})
+        options = replace(options, tol=asked.get("tol"), rtol=asked.get("rtol"))
+    found, more = search_box(family, rom, options, log)
+    verdict = {**family.comm.on_root(_verdict, result, options, found, log, float, None), **more}
+    if verdict["failure"]:
+        verdict["failure"] = (
+            f"At {family.box.text(family.box.points(more['parameters']))}: {verdict['failure']}"
         )
-    return Communicator(system.comm).on_root(_verdict, result, options, compared, found, log)
+    elif result.stable and (point := unstable_point(rom, family)) is not None:
+        verdict["failure"] = f"The reduced model is unstable at {family.box.text(point)}."
+    return {**verdict, "passed": not verdict["failure"]}
 
 
 def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
@@ -55,6 +79,8 @@ def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
             f"The result has {rom.D.shape[1]} inputs and {rom.D.shape[0]} outputs, but the model "
             f"has {system.inputs} and {system.outputs}. It was made from another model."
         )
+    if getattr(rom, "parameters", None) != getattr(system, "parameters", None):
+        raise InputError("The result and the model do not have the same parameters and ranges.")
     if rom.dt != system.dt:
         raise InputError(
             f"The result has the time step {rom.dt:g}, but the model has {system.dt:g}. "
@@ -68,9 +94,19 @@ def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
 
 
 def _verdict(
-    result: Result, options: Options, compared: Comparison, found: Findings, log: RunLog
+    result: Result,
+    options: Options,
+    found: Findings,
+    log: RunLog,
+    user_frequency: Callable[[float], float],
+    polynomial: ReducedModel | None,
 ) -> dict[str, Any]:
-    omega = np.array([compared.user_frequency(frequency) for frequency in found.frequencies])
+    if not found.is_resolved:
+        log.warn(
+            "The model has more resonances than could be sought out, so a narrow peak of the "
+            "error may have been missed. A narrower --band is searched more closely."
+        )
+    omega = np.array([user_frequency(frequency) for frequency in found.frequencies])
     solved, sizes = np.flatnonzero(found.is_solved), gains(found.responses)
     worst, top = (solved[np.argmax(values[solved])] for values in (found.errors, sizes))
     error, gain = float(found.errors[worst]), float(sizes[top])
@@ -81,8 +117,8 @@ def _verdict(
     elif result.stable and _is_clearly_unstable(result):
         failure = "The reduced model is unstable, though its report says that it is stable."
     responses = found.responses
-    if compared.polynomial and compared.polynomial.order:
-        responses = responses + compared.polynomial.frequency_response(omega)
+    if polynomial and polynomial.order:
+        responses = responses + polynomial.frequency_response(omega)
     order = np.argsort(omega, kind="stable")
     channels = responses[order, :_MOST_CHANNELS, :_MOST_CHANNELS]
     return {
@@ -108,7 +144,7 @@ def _verdict(
 
 def _limit(result: Result, options: Options, gain: float) -> tuple[float | None, str]:
     """The largest error that passes, and what to call it."""
-    asked = result.details.get("options", {})
+    asked = {} if result.details.get("tolerance_is_local") else result.details.get("options", {})
     tolerance = options.tolerance(gain) or asked.get("tol")
     if not tolerance and asked.get("rtol"):
         tolerance = asked["rtol"] * (result.details.get("gain") or gain)

@@ -93,6 +93,21 @@ def irka(system: LTISystem, **options: Any) -> Result:
     return reduce(system, "irka", **options)
 
 
+def multi_moment(system: LTISystem, **options: Any) -> Result:
+    """`reduce` a parametric system by matching derivatives in s and the parameters."""
+    return reduce(system, "multi-moment", **options)
+
+
+def bt_interpolation(system: LTISystem, **options: Any) -> Result:
+    """`reduce` a parametric system by balanced truncation at points, and interpolation."""
+    return reduce(system, "bt-interpolation", **options)
+
+
+def sparse_grid(system: LTISystem, **options: Any) -> Result:
+    """`reduce` a parametric system by balanced truncation on a sparse grid."""
+    return reduce(system, "sparse-grid", **options)
+
+
 def verify(
     system: LTISystem, result: Result, *, monitor: Monitor | None = None, **options: Any
 ) -> dict[str, Any]:

@@ -83,9 +83,12 @@ def verification_lines(found: dict[str, Any]) -> str:
     relative = "" if share is None else f", {share:.2g} of the peak gain"
     verdict = "none was asked for" if limit is None else f"{limit:.3g}, which is "
     verdict += "" if limit is None else "met" if found["max_error"] <= limit else "not met"
+    where = "".join(
+        f", {name} = {value:.6g}" for name, value in found.get("parameters", {}).items()
+    )
     return (
-        f"true error   {found['max_error']:.3g}{relative}, at {found['frequency']:.6g} rad/s; "
-        f"the largest in {found['solves']} solves\n"
+        f"true error   {found['max_error']:.3g}{relative}, at {found['frequency']:.6g} rad/s"
+        f"{where}; the largest in {found['solves']} solves\n"
         f"limit        {verdict}"
     )
 

@@ -46,6 +46,8 @@ def _as_text(facts: dict[str, Any]) -> str:
     if "damping" in facts:
         lines[-1] = ("size", f"{facts['degrees_of_freedom']} degrees of freedom, {size}")
         lines.append(("damping", facts["damping"]))
+    for name, (low, high, scale) in facts.get("parameters", {}).items():
+        lines.append(("parameter", f"{name} from {low:g} to {high:g}, {scale}"))
     for name, matrix in facts["matrices"].items():
         shape = "symmetric" if matrix["symmetric"] else "not symmetric"
         parts = f"{matrix['nonzeros']} nonzeros ({matrix['density']:.2%})", shape

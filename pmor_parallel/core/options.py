@@ -63,13 +63,14 @@ _COMMON = (
     "petsc_options",
 )
 _KEEP = "keep_second_order"
+_SAMPLES = ("points", "at")
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
 VERIFYING = ("tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
 METHODS = {
     "auto": Method("chosen from the model", (*_BALANCING, _KEEP)),
-    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection")),
+    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection", *_SAMPLES)),
     "modal": Method("modal truncation", ("select", "static_correction", "max_iterations", _KEEP)),
     "guyan": Method("static condensation", ("masters", _KEEP)),
     "craig-bampton": Method("static shapes and fixed-interface modes", ("masters", _KEEP)),
@@ -78,7 +79,22 @@ METHODS = {
         "moment matching at several points",
         ("expansion_points", "moments", "projection", "tangential", "max_iterations", _KEEP),
     ),
-    "irka": Method("H2-optimal interpolation", ("solver", "max_iterations")),
+    "irka": Method(
+        "H2-optimal interpolation",
+        ("solver", "max_iterations", "expansion_points", "projection", "derivatives", *_SAMPLES),
+    ),
+    "greedy": Method("the default for a parametric model", ("projection",)),
+    "multi-moment": Method(
+        "moment matching in s and the parameters",
+        ("expansion_points", "moments", "projection", *_SAMPLES),
+    ),
+    "bt-interpolation": Method(
+        "interpolation between local models",
+        ("solver", "max_iterations", "points", "interpolation"),
+    ),
+    "sparse-grid": Method(
+        "the same on a sparse grid", ("solver", "max_iterations", "level", "grid")
+    ),
 }
 
 
@@ -129,6 +145,19 @@ class Options:
     masters: tuple[int, ...] | None = _option(
         None, int, "the degrees of freedom to keep, counted from 1", "DOF", is_list=True
     )
+    points: int | None = _option(None, int, "the sample points along each parameter", "K")
+    at: tuple[str, ...] | None = _option(
+        None, str, "the sample points, each such as a=1,b=0.5", "POINT", is_list=True
+    )
+    derivatives: bool = _option(False, bool, "match the Hessian in the parameters too")
+    interpolation: str = _option(
+        "lagrange",
+        str,
+        "between the local models",
+        choices=("lagrange", "hermite", "rational", "sinc"),
+    )
+    level: int | None = _option(None, int, "of the sparse grid (default: it adapts)", "L")
+    grid: str = _option("chebyshev", str, "the sparse grid's kind", choices=("chebyshev", "linear"))
     save_basis: bool = _option(False, bool, "keep V, to rebuild the full state as x ≈ V x_r")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
@@ -152,7 +181,8 @@ class Options:
         is_condensation = values.get("method") == "guyan" and "masters" in values
         if is_condensation and "order" in values:
             raise InputError("For guyan the masters set the order. Give only one of the two.")
-        has_goal = goals or values.get("select") == "band" or is_condensation
+        is_interpolation = values.get("method") == "irka" and "expansion_points" in values
+        has_goal = goals or values.get("select") == "band" or is_condensation or is_interpolation
         options = cls(**values) if has_goal else cls(**values, rtol=DEFAULT_RTOL)
         for name, value in values.items():
             if name not in options.applicable and value != getattr(cls, name):
@@ -161,12 +191,12 @@ class Options:
             raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
         if options.select == "band" and not options.band:
             raise InputError("To select the modes in a band, give the band.")
-        if (
-            options.method == "bt"
-            and options.projection != "auto"
-            and not options.keep_second_order
-        ):
-            raise InputError("For the method bt, projection applies only with keep_second_order.")
+        if options.at and options.points:
+            raise InputError("Give only one of at and points.")
+        if is_interpolation and "order" in values:
+            raise InputError(
+                "For irka the expansion_points set the order. Give only one of the two."
+            )
         if options.method == "pade" and len(options.expansion_points or ()) > 1:
             raise InputError("pade expands at one point. For several, use the method krylov.")
         return options
@@ -204,7 +234,14 @@ DECLARATIONS: dict[str, Declaration] = {
 
 def checked(name: str, value: Any) -> Any:
     """One option's value, in its declared type."""
+    if name == "at":
+        points = value if isinstance(value, list | tuple) else [value]
+        value = [_point_as_text(point) if isinstance(point, Mapping) else point for point in points]
     return checked_as(name, DECLARATIONS[name], value)
+
+
+def _point_as_text(point: Mapping[str, Any]) -> str:
+    return ",".join(f"{name}={value}" for name, value in point.items())
 
 
 def checked_as(name: str, declared: Declaration, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -74,6 +74,14 @@ class Communicator:
         with self.shared_errors():
             value = function(*arguments) if self.rank == 0 else None
         return self.broadcast(value)  # type: ignore[return-value]
+
+    def shared_map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """A small computation for each item, which the ranks take in turn. All get all results."""
+        items = list(items)
+        with self.shared_errors():
+            mine = [function(item) for item in items[self.rank :: self.size]]
+        parts = self.gather(mine)
+        return [parts[k % self.size][k // self.size] for k in range(len(items))]
 
     @contextmanager
     def shared_errors(self) -> Iterator[None]:

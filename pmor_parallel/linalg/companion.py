@@ -44,7 +44,7 @@ class CompanionMatrix(SparseMatrix):
         damping = alpha * M + beta * K
         damping = damping if quadratic.D is None else damping + quadratic.D.local_rows()
         layout = quadratic.M.layout
-        rows = _placed(_identity(layout), 0, 1) - _placed(K, 1, 0) - _placed(damping, 1, 1)
+        rows = placed(_identity(layout), 0, 1) - placed(K, 1, 0) - placed(damping, 1, 1)
         super().__init__(doubled(layout), rows)
         self.quadratic = quadratic
         self.left = self.right = np.ones(2 * layout.local_size)
@@ -59,7 +59,7 @@ class CompanionMatrix(SparseMatrix):
 
 def companion_mass(quadratic: Quadratic) -> SparseMatrix:
     layout = quadratic.M.layout
-    rows = _placed(_identity(layout), 0, 0) + _placed(quadratic.M.local_rows(), 1, 1)
+    rows = placed(_identity(layout), 0, 0) + placed(quadratic.M.local_rows(), 1, 1)
     return SparseMatrix(doubled(layout), rows)
 
 
@@ -100,7 +100,7 @@ def _identity(layout: Layout) -> scipy.sparse.csr_matrix:
     return scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
 
 
-def _placed(rows: scipy.sparse.csr_matrix, row: int, column: int) -> scipy.sparse.csr_matrix:
+def placed(rows: scipy.sparse.csr_matrix, row: int, column: int) -> scipy.sparse.csr_matrix:
     """Each entry at that place of a 2×2 block."""
     counts = np.zeros(2 * rows.shape[0] + 1, np.int64)
     counts[1 + row :: 2] = np.diff(rows.indptr)

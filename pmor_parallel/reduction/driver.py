@@ -113,7 +113,12 @@ def _failure(outcome: Outcome, options: Options) -> str | None:
     if not outcome.convergence.converged:
         return outcome.convergence.complaint()
     tolerance = options.tolerance(outcome.gain)
-    if tolerance and outcome.bound is not None and outcome.bound > tolerance:
+    if (
+        tolerance
+        and not outcome.is_judged
+        and outcome.bound is not None
+        and outcome.bound > tolerance
+    ):
         return outcome.failure or (
             f"The tolerance {tolerance:.3g} is out of reach in double precision: the bound "
             f"stops at {outcome.bound:.3g}. Ask for less."

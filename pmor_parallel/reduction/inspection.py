@@ -22,6 +22,7 @@ from pmor_parallel.reduction.methods import (
 )
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of
+from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 
 _IDLE_MIB = 85
@@ -33,6 +34,8 @@ _NEEDS_BAND = "E is singular and the pencil cannot be split: give --band LOW HIG
 
 
 def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
+    if isinstance(system, ParametricSystem):
+        return _of_parametric(system, options)
     settings, origin = SolveSettings.of(options), origin_of(system)
     facts: dict[str, Any] = {
         "model": origin.name,
@@ -68,6 +71,30 @@ def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
         "notes": list(origin.notes),
     }
     return terms[0].layout.comm.broadcast(facts)
+
+
+def _of_parametric(system: ParametricSystem, options: Options) -> dict[str, Any]:
+    """The facts are those at the centre of the box."""
+    with system.at() as centre:
+        solving = {name: getattr(options, name) for name in ("linear_solver", "group_size", "band")}
+        facts = inspect_system(centre, Options.checked(solving))
+    try:
+        method, reason = choose(system, options)
+        refuse_mismatch(system, replace(options, method=method))
+        plan: dict[str, Any] = {"method": method, "reason": reason}
+    except InputError as error:
+        plan = {"method": None, "reason": str(error)}
+    parameters = {p.name: [p.low, p.high, p.scale] for p in system.parameters}
+    evidence = f"at the centre of the box, {facts['stability_evidence']}"
+    more = {"parameters": parameters, "initial_states": list(system.initial_states)}
+    return {
+        **facts,
+        **more,
+        **plan,
+        "form": "parametric",
+        "solver": None,
+        "stability_evidence": evidence,
+    }
 
 
 def _described(matrix: SquareMatrix, settings: SolveSettings) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from pmor_parallel.reduction.interpolation.irka import irka
 from pmor_parallel.reduction.interpolation.krylov import krylov, pade
 from pmor_parallel.reduction.modal.truncation import modal_truncation
 from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.parametric import driver as parametric
 from pmor_parallel.reduction.structures.balancing import structure_bt
 from pmor_parallel.reduction.structures.condensation import craig_bampton, guyan
 from pmor_parallel.reduction.structures.condensed import UnresolvedError, on_condensed
@@ -26,6 +27,7 @@ from pmor_parallel.reduction.structures.modal import structure_modal
 from pmor_parallel.reduction.structures.rounding import warn_of_rounding
 from pmor_parallel.reduction.structures.setting import structure_setting
 from pmor_parallel.systems.lti import LTISystem, matrices_of
+from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.structure_span import has_penalties
 
@@ -50,6 +52,8 @@ LARGEST_UNCONDENSED = 500
 
 def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
     refuse_mismatch(system, options)
+    if isinstance(system, ParametricSystem):
+        return parametric.reduce_parametric(system, options, log)
     if isinstance(system, SecondOrderSystem):
         return _on_structure(system, options, log)
     return with_finite_part(_FIRST_ORDER[options.method], matrices_of(system), options, log)
@@ -57,6 +61,17 @@ def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
 
 def refuse_mismatch(system: LTISystem, options: Options) -> None:
     """Raises if the method cannot take this kind of model."""
+    if isinstance(system, ParametricSystem):
+        return parametric.refuse_mismatch(options)
+    if options.method not in (*_FIRST_ORDER, *_SECOND_ORDER):
+        raise InputError(f"{options.method} needs a model with parameters, and this has none.")
+    only_parametric = ["points", "at", "derivatives"]
+    only_parametric += ["expansion_points", "projection"] * (options.method == "irka")
+    for name in only_parametric:
+        if getattr(options, name) != getattr(Options, name):
+            raise InputError(f"For {options.method}, {name} applies only to a parametric model.")
+    if options.method == "bt" and options.projection != "auto" and not options.keep_second_order:
+        raise InputError("For the method bt, projection applies only with keep_second_order.")
     if isinstance(system, SecondOrderSystem):
         if structure_in(system).is_undamped and "solver" in options.applicable:
             raise InputError(

@@ -35,5 +35,7 @@ class Outcome:
     stable: bool
     #: Why the result is not to be used, though the iteration converged.
     failure: str | None = None
+    #: Whether the method has itself held the error against the tolerance.
+    is_judged: bool = False
     #: Only with `save_basis`.
     states: States | None = None

@@ -1,0 +1,101 @@
+"""Running a method on a parametric system, with its initial states as further inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.analysis.parametric_reference import centre_span
+from pmor_parallel.analysis.peak import gains
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.parametric import AffineModel, InterpolatedModel, ParametricModel, Terms
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.shifted import Sides, SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.parametric.greedy import greedy
+from pmor_parallel.reduction.parametric.interpolation import bt_interpolation, tightened
+from pmor_parallel.reduction.parametric.interpolatory import parametric_irka
+from pmor_parallel.reduction.parametric.multi_moment import multi_moment
+from pmor_parallel.reduction.parametric.sparse_grid import sparse_grid
+from pmor_parallel.reduction.parametric.summed import summed_bt
+from pmor_parallel.systems.family import Family, Sum
+from pmor_parallel.systems.parametric import ParametricSystem, family_of, initial_states_of
+from pmor_parallel.systems.samples import Site, factorize_at, ports_at
+
+METHODS: dict[str, Callable[[Family, Options, RunLog], Outcome]] = {
+    "greedy": greedy,
+    "bt": summed_bt,
+    "irka": parametric_irka,
+    "multi-moment": multi_moment,
+    "bt-interpolation": bt_interpolation,
+    "sparse-grid": sparse_grid,
+}
+# An initial state's response weighs this much beside the inputs', which adds 5% to the gain.
+_INITIAL_WEIGHT, _INITIAL_SHARE = 0.3, 0.95
+
+
+def refuse_mismatch(options: Options) -> None:
+    if options.keep_second_order:
+        raise InputError("keep_second_order needs a second-order model, with M and K.")
+    if options.method not in METHODS:
+        raise InputError(
+            f"{options.method} does not keep parameters. Use one of {', '.join(METHODS)}."
+        )
+    if options.save_basis and options.method in ("bt-interpolation", "sparse-grid"):
+        raise InputError(f"{options.method} has no one basis to save. Use the default method.")
+
+
+def reduce_parametric(system: ParametricSystem, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    family, initial = family_of(system), initial_states_of(system)
+    log.details["parameters"] = {p.name: [p.low, p.high, p.scale] for p in family.box}
+    if not initial:
+        return METHODS[options.method](family, options, log)
+    states = Tall.join(list(initial.values()))
+    weights = _initial_weights(family, states, options)
+    options = tightened(options, _INITIAL_SHARE if options.rtol else 1.0)
+    outcome = METHODS[options.method](_with_inputs(family, states * weights), options, log)
+    factors = np.append(np.ones(system.inputs), 1 / weights)
+    return replace(outcome, rom=_rescaled(outcome.rom, factors, list(initial)))
+
+
+def _initial_weights(family: Family, states: Tall, options: Options) -> np.ndarray:
+    """From the responses at the centre of the box, near the slowest pole."""
+    centre = family.box.centre
+    with destroying(family.solver(SolveSettings.of(options))) as solver:
+        factorize_at(family, solver, [Site(centre_span(family, solver, options).slowest, centre)])
+        (B, Ct), mass = (
+            ports_at(family, centre),
+            family.weights(0, centre) - family.weights(1, centre),
+        )
+        loads = Tall.join([B, family.product(mass, states)])
+        values = Ct.dot(solver.solve([Sides(loads, B.columns(slice(0)))])[0].right)
+    own, sizes = float(gains(values[:, : B.width])), np.linalg.norm(values[:, B.width :], axis=0)
+    weights = _INITIAL_WEIGHT * own / np.sqrt(states.width) / np.where(sizes > 0, sizes, np.inf)
+    return family.comm.broadcast(np.where(weights > 0, weights, 1.0))
+
+
+def _with_inputs(family: Family, states: Tall) -> Family:
+    """An impulse through E x starts the system from x."""
+    nothing = Tall.zeros(family.layout, family.B.matrices[0].width)
+    B = [Tall.join([B, 0.0 * states]) for B in family.B.matrices]
+    B += [Tall.join([nothing, E.multiply(states)]) for E in family.E.matrices]
+    D = [np.pad(D, ((0, 0), (0, states.width))) for D in family.D.matrices]
+    coefficients = (*family.B.coefficients, *family.E.coefficients)
+    return replace(family, B=Sum(coefficients, tuple(B)), D=Sum(family.D.coefficients, tuple(D)))
+
+
+def _rescaled(rom: ReducedModel, factors: np.ndarray, names: list[str]) -> ParametricModel:
+    if isinstance(rom, AffineModel):
+        formulas, B = rom.terms["B"]
+        return AffineModel(rom.parameters, {**rom.terms, "B": Terms(formulas, B * factors)}, names)
+    if not isinstance(rom, InterpolatedModel):
+        raise TypeError(rom)
+    models = [ReducedModel(m.A, m.B * factors, m.C, m.D * factors, m.E) for m in rom.local_models]
+    return InterpolatedModel(rom.parameters, rom.interpolant, models, names)

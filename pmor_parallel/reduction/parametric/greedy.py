@@ -1,0 +1,128 @@
+"""The default: sample greedily, and compress what the samples span.
+
+The reference is sampled until it is ten times more accurate than asked. Its own responses over the
+box then give summed Gramians, from which a far smaller model is cut, and checked on other points.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmor_parallel.analysis.parametric_reference import ParametricReference
+from pmor_parallel.analysis.peak import gains
+from pmor_parallel.analysis.response import Response
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.parametric import AffineModel, with_all_inputs
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.orthogonal import small_svd
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.parametric.nested import Nested, OrderSearch
+from pmor_parallel.reduction.parametric.setting import ParametricSetting, parametric_setting
+from pmor_parallel.systems.family import Family
+
+_ROUNDS = 6
+# What the training points may use of the tolerance, so that others meet it too.
+_TRAINING_SHARE = 0.85
+# A congruence is stable everywhere if the model is dissipative, which is worth some more states.
+_ONE_SIDED_BONUS = 1.15
+_ADVICE = "Ask for less, or narrow the ranges of the parameters or the --band."
+
+
+def greedy(family: Family, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    record, box = Convergence("greedy", advice=_ADVICE), family.box
+    points = np.vstack([box.corners(), box.centre, box.scattered(8 + 8 * len(box), 500)])
+    with parametric_setting(family, options, log) as setting:
+        with log.phase("samples"):
+            reference, tolerance = setting.reference, setting.tolerance
+            largest = max(
+                x.gain / reference.scale(x.gain)
+                for x in reference.errors(reference.space, points[:2])
+            )
+            reference.settle(0.1 * (tolerance or 1e-2 * largest))
+        for attempt in range(_ROUNDS):
+            order, basis = reference.space.order, reference.basis
+            with log.phase("projection"):
+                rom, nested = _compressed(setting, points)
+            with log.phase("error"):
+                assessed = reference.assess(rom, tolerance, seed=1000 + attempt)
+            record.residuals.append(assessed.worst)
+            if assessed.worst <= tolerance or not (tolerance or reference.space.order > order):
+                break
+            if rom.order >= order == reference.space.order:
+                break
+            worst = np.argsort(-assessed.scaled, kind="stable")[:4]
+            points = np.vstack([points, assessed.points[worst]])
+        record.stop(True, "the request is met on points that it was not trained on")
+        log.details["samples"] = [box.named(site.point) for site in reference.samples]
+        log.details["projection"] = "one-sided" if nested.W is nested.V else "two-sided"
+        log.details["reference_order"] = order
+        V = nested.V[:, : rom.order]
+        return setting.finished("greedy", rom, lambda: basis @ V, record, assessed)
+
+
+def _compressed(setting: ParametricSetting, points: np.ndarray) -> tuple[AffineModel, Nested]:
+    reference, comm, options = setting.reference, setting.family.comm, setting.options
+    factors = comm.shared_map(lambda point: _gramian_factors(reference, point), points)
+    pairs = comm.on_root(_candidates, reference.space, factors, options.projection)
+    candidates = [Nested(reference.space, V, V if W is None else W) for V, W in pairs]
+    search = OrderSearch(setting, points)
+    if options.order is not None:
+        models = [(nested.leading(options.order), nested) for nested in candidates]
+        models.sort(key=lambda pair: float(search.errors(pair[0]).max()))
+        return next((pair for pair in models if search.is_stable(pair[0])), models[0])
+    limit = max(
+        _TRAINING_SHARE * setting.tolerance - reference.uncertainty, 0.3 * setting.tolerance
+    )
+    for stable in (True, False):
+        best, most = None, reference.space.order
+        for nested in candidates:  # two-sided ones come first
+            bonus = (
+                _ONE_SIDED_BONUS
+                if best and best[1].W is not best[1].V and nested.W is nested.V
+                else 1
+            )
+            if rom := search.smallest(nested, limit, int(most * bonus), stable):
+                best, most = (rom, nested), rom.order - 1
+        if best:
+            return best
+    identity = np.eye(reference.space.order)
+    return reference.space, Nested(reference.space, identity, identity)
+
+
+def _gramian_factors(reference: ParametricReference, point: np.ndarray) -> list[np.ndarray]:
+    """By quadrature over the band, which needs no stability. Not collective."""
+    model = with_all_inputs(reference.space, point)
+    omega, responses = reference.curve(point)
+    weights = np.sqrt(np.gradient(omega) / reference.scale(float(gains(responses).max())))
+    identity, factors = np.eye(model.order), []
+    for A, B, E in ((model.A, model.B, model.E), (model.A.T, model.C.T, model.E.T)):
+        states = Response(ReducedModel(A, B, identity, E=E), reference.shift)(omega)
+        rows = (states * weights[:, None, None]).transpose(0, 2, 1).reshape(-1, model.order)
+        factors.append(_thin(np.vstack([rows.real, rows.imag]).T))
+    return factors
+
+
+def _thin(Z: np.ndarray) -> np.ndarray:
+    U, values, _ = small_svd(np.asarray(np.linalg.qr(Z.T, mode="r")).T if Z.size else Z)
+    return (U * values)[:, values > 1e-11 * values.max(initial=0.0)]
+
+
+def _candidates(
+    space: AffineModel, factors: list[list[np.ndarray]], projection: str
+) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """Pairs of bases in order of importance; W is None for a congruence."""
+    Z, Y = (_thin(np.hstack(side)) for side in zip(*factors, strict=True))
+    U, values, Vt = small_svd(Y.T @ space.E @ Z)
+    count = np.count_nonzero(values > 1e-15 * values.max(initial=0.0))
+    V, W = (_orthonormal(X) for X in (Z @ Vt[:count].T, Y @ U[:, :count]))
+    both = small_svd(np.hstack([X / (np.linalg.norm(X) or 1.0) for X in (Z, Y)]))[0]
+    two_sided: list[tuple[np.ndarray, np.ndarray | None]] = [(V, W)]
+    one_sided: list[tuple[np.ndarray, np.ndarray | None]]
+    one_sided = [(V, None), (_orthonormal(Z), None), (both, None)]
+    return two_sided * (projection != "one-sided") + one_sided * (projection != "two-sided")
+
+
+def _orthonormal(X: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(X)[0] if X.size else X

@@ -1,0 +1,83 @@
+"""Balanced truncation at one parameter point, for the methods that interpolate between them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pmor_parallel.core.errors import NumericalError
+from pmor_parallel.core.keeping import State
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.companion import doubled, interleaved, placed
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.balancing.bt import balanced_truncation
+from pmor_parallel.reduction.descriptor import with_finite_part
+from pmor_parallel.reduction.parametric.points import PointRunner, Workplace
+from pmor_parallel.systems.lti import StateSpace
+
+
+class Local(NamedTuple):
+    model: ReducedModel
+    bound: float
+    #: The peak gain, if the tolerance was relative to it.
+    gain: float
+    stable: bool
+    solver: str | None
+
+
+def local_models(
+    runner: PointRunner, points: np.ndarray, goal: Options, slope_scale: float = 0.0
+) -> list[Local]:
+    """With `slope_scale`, that multiple of the derivative along the first axis of the unit cube
+    follows as further outputs. Collective."""
+
+    def work(at: Workplace) -> State:
+        options = replace(at.options, method="bt", order=goal.order, tol=goal.tol, rtol=goal.rtol)
+        if slope_scale:
+            with destroying(_with_slope(at, slope_scale)) as system:
+                outcome = with_finite_part(balanced_truncation, system, options, RunLog())
+        else:
+            outcome = with_finite_part(balanced_truncation, at.system, options, RunLog())
+        if outcome.failure or not outcome.convergence.converged:
+            raise NumericalError(outcome.failure or outcome.convergence.complaint())
+        facts = {
+            "bound": outcome.bound or 0.0,
+            "gain": outcome.gain or 0.0,
+            "stable": outcome.stable,
+        }
+        matrices = {name: getattr(outcome.rom, name) for name in "ABCDE"}
+        return {**matrices, **facts, "solver": outcome.solver}
+
+    return [
+        Local(
+            ReducedModel(*(x[name] for name in "ABCDE")), *(x[name] for name in Local._fields[1:])
+        )
+        for x in runner.run(points, work)
+    ]
+
+
+def _with_slope(at: Workplace, scale: float) -> StateSpace:
+    """The system of x and its derivative in the parameter, with their entries alternating."""
+    family, system = at.family, at.system
+    scale /= float(family.box[0].unit_rate(at.point[:1])[0])
+    rates = {
+        name: scale * family.summed(getattr(family, name), at.point, 0)
+        for name in ("A", "E", "B", "Ct", "D")
+    }
+
+    def square(name: str) -> SparseMatrix:
+        rows, below = getattr(system, name).local_rows(), scipy.sparse.csr_matrix(rates[name])
+        return SparseMatrix(
+            doubled(system.layout), placed(rows, 0, 0) + placed(below, 1, 0) + placed(rows, 1, 1)
+        )
+
+    Ct = Tall.join([interleaved(system.Ct, 0.0 * system.Ct), interleaved(rates["Ct"], system.Ct)])
+    B, D = interleaved(system.B, rates["B"]), np.vstack([system.D, rates["D"]])
+    return StateSpace(square("A"), square("E"), B, Ct, D, 0.0)

@@ -1,0 +1,73 @@
+"""Choosing the order among models on the leading columns of two bases. All collective."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmor_parallel.analysis.parametric_reference import projected
+from pmor_parallel.analysis.parametric_verification import unstable_point
+from pmor_parallel.core.parametric import AffineModel
+from pmor_parallel.reduction.parametric.setting import ParametricSetting
+
+
+@dataclass(frozen=True)
+class Nested:
+    """Bases in the coordinates of a small model. One-sided, W is V."""
+
+    space: AffineModel
+    V: np.ndarray
+    W: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return min(self.V.shape[1], self.W.shape[1])
+
+    @cached_property
+    def _whole(self) -> AffineModel:
+        V = self.V[:, : self.size]
+        return projected(self.space, V, V if self.W is self.V else self.W[:, : self.size])
+
+    def leading(self, order: int) -> AffineModel:
+        columns = np.eye(self.size, min(order, self.size))
+        return projected(self._whole, columns, columns)
+
+
+class OrderSearch:
+    """Judges models on training points, trying first those that have failed the most."""
+
+    def __init__(self, setting: ParametricSetting, points: np.ndarray) -> None:
+        self._setting, self._reference, self.points = setting, setting.reference, points
+        self._failures = np.zeros(len(points))
+
+    def errors(self, rom: AffineModel) -> np.ndarray:
+        found = self._reference.errors(rom, self.points, zoom=False)
+        return np.array([x.error / self._reference.scale(x.gain) for x in found])
+
+    def is_stable(self, rom: AffineModel) -> bool:
+        return unstable_point(rom, self._setting.family) is None
+
+    def smallest(self, nested: Nested, limit: float, most: int, stable: bool) -> AffineModel | None:
+        """Errors do not fall steadily, nor does stability come back in turn, so each is tried."""
+        order = 0
+        while order <= min(nested.size, most):
+            rom = nested.leading(order)
+            excess = self._excess(rom, limit)
+            if excess <= 1 and (not stable or self.is_stable(rom)):
+                return rom
+            order += 1 + (order // 8 if excess > 30 else 0)
+        return None
+
+    def _excess(self, rom: AffineModel, limit: float) -> float:
+        """The error over the limit, at the first point where it is above 1."""
+        reference, ranked = self._reference, np.argsort(-self._failures, kind="stable")
+        for part in np.split(ranked, [2, 8]):
+            found = reference.errors(rom, self.points[part], zoom=False)
+            ratios = np.array([x.error / reference.scale(x.gain) / limit for x in found])
+            if (ratios > 1).any():
+                self._failures *= 0.7
+                self._failures[part[np.argmax(ratios)]] += 1
+                return float(ratios.max())
+        return 0.0

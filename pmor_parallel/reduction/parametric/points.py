@@ -1,0 +1,106 @@
+"""The same work at many parameter points, a point to each group of ranks. All collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmor_parallel.core.errors import PmorError
+from pmor_parallel.core.keeping import State, part_of, prefixed
+from pmor_parallel.core.options import Options
+from pmor_parallel.linalg.groups import RankGroups
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.parametric.setting import ParametricSetting
+from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.lti import StateSpace
+
+
+class Workplace(NamedTuple):
+    """One group's copy of the system, at one point."""
+
+    family: Family
+    point: np.ndarray
+    system: StateSpace
+    options: Options
+
+
+#: Returns real tall matrices, NumPy arrays, and values that JSON can hold.
+Work = Callable[[Workplace], State]
+
+
+class PointRunner:
+    """Each group analyses the pattern once for all its points. Results are checkpointed."""
+
+    def __init__(
+        self, setting: ParametricSetting, groups: RankGroups, copy: Family, solver: GroupedSolver
+    ) -> None:
+        self._setting, self._groups, self._copy, self._solver = setting, groups, copy, solver
+        family, options = setting.family, setting.options
+        marks = [family.layout.n, *(x or 0 for x in (options.order, options.tol, options.rtol))]
+        self._slot = setting.log.keeper.slot("points", family.layout, lambda: marks)
+        state = self._slot.restored or {"points": np.zeros((0, len(family.box)))}
+        self._done = {tuple(p): part_of(state, str(k)) for k, p in enumerate(state["points"])}
+
+    def run(self, points: np.ndarray, work: Work) -> list[State]:
+        """Tall matrices come back spread over all ranks; the rest is on every rank."""
+        todo = [point for point in points if tuple(point) not in self._done]
+        groups, log = self._groups, self._setting.log
+        for start in range(0, len(todo), groups.count):
+            batch, mine = todo[start : start + groups.count], {}
+            with groups.outer.comm.shared_errors():
+                if groups.index < len(batch):
+                    mine = self._at(batch[groups.index], work)
+            self._done.update(zip(map(tuple, batch), self._shared(mine, len(batch)), strict=True))
+            log.monitor.phase(f"point {start + len(batch)} of {len(todo)}")
+            self._slot.offer(self._state)
+        return [self._done[tuple(point)] for point in points]
+
+    def _at(self, point: np.ndarray, work: Work) -> State:
+        options = replace(self._setting.options, group_size=None, save_basis=False)
+        try:
+            with destroying(self._copy.at(point, self._solver)) as system:
+                return work(Workplace(self._copy, point, system, options))
+        except PmorError as error:
+            error.args = (f"At {self._copy.box.text(point)}: {error}",)
+            raise
+
+    def _shared(self, mine: State, count: int) -> list[State]:
+        groups = self._groups
+        widths = {name: value.width for name, value in mine.items() if isinstance(value, Tall)}
+        small = {name: value for name, value in mine.items() if name not in widths}
+        own = (small, widths) if groups.inner.comm.rank == 0 else None
+        everyone: list[Any] = [part for part in groups.outer.comm.gather(own) if part][:count]
+        results = [small for small, _ in everyone]
+        for name in everyone[0][1]:
+            local = mine[name].local if mine else np.zeros((groups.inner.local_size, 0))
+            blocks = groups.collect(local, [widths[name] for _, widths in everyone])
+            for result, block in zip(results, blocks, strict=True):
+                result[name] = block
+        return results
+
+    def _state(self) -> State:
+        state: State = {"points": np.array(list(self._done))}
+        for index, result in enumerate(self._done.values()):
+            state |= prefixed(str(index), result)
+        return state
+
+
+@contextmanager
+def point_runner(setting: ParametricSetting, most: int) -> Iterator[PointRunner]:
+    """For up to `most` points at a time."""
+    family = setting.family
+    groups = RankGroups(family.layout, max(min(setting.solver.groups, most), 1))
+    with ExitStack() as resources:
+        copy, solver = family, setting.solver
+        if groups.count > 1:
+            copy = resources.enter_context(destroying(family.copied_to(groups)))
+            inner = replace(setting.options, group_size=None)
+            solver = resources.enter_context(destroying(copy.solver(SolveSettings.of(inner))))
+        yield PointRunner(setting, groups, copy, solver)
+    groups.free()

@@ -1,0 +1,120 @@
+"""Balanced truncation with the Gramians summed over parameter points. It keeps the affine form."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.keeping import State
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.equations.factors import Gramians, refine_to_trusted
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.orthogonal import compressed, small_svd
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.reduction.parametric.nested import Nested, OrderSearch
+from pmor_parallel.reduction.parametric.points import Workplace, point_runner
+from pmor_parallel.reduction.parametric.setting import ParametricSetting, parametric_setting
+from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.samples import Shapes
+from pmor_parallel.systems.scaling import equilibration
+from pmor_parallel.systems.span import has_algebraic_rows
+
+_RESIDUAL, _COMPRESSION = 1e-11, 1e-9
+_LARGEST_ORDER = 400
+# The points along each axis, by the number of parameters.
+_POINTS = {1: 8, 2: 4, 3: 3}
+
+
+def summed_bt(family: Family, options: Options, log: RunLog) -> Outcome:
+    """Collective."""
+    record = Convergence("gramians", True, "the Gramians have converged")
+    record.advice = "Take more --points, or use the default method."
+    with parametric_setting(family, options, log) as setting:
+        points = setting.sample_points(_POINTS.get(len(family.box), 2))
+        with log.phase("gramians"), point_runner(setting, len(points)) as runner:
+            results = runner.run(points, _factors)
+        with log.phase("projection"):
+            V, W, values = _balanced_bases(setting, results)
+            identity = np.eye(V.width)
+            nested = Nested(family.project(V, W), identity, identity)
+        with log.phase("error"):
+            order = options.order if options.order is not None else _order_needed(setting, nested)
+        rom = nested.leading(order)
+        outcome = setting.finished("bt", rom, lambda: V.columns(slice(order)), record)
+    return replace(outcome, hsv=values, solver=results[0]["solver"])
+
+
+def _factors(at: Workplace) -> State:
+    def refined(gramians: Gramians) -> Gramians:
+        if gramians.splitting.count:
+            return gramians
+        refine_to_trusted(gramians.factors, _RESIDUAL)
+        return gramians
+
+    if has_algebraic_rows(at.system):
+        raise InputError(
+            "E is singular. Use bt-interpolation, or the default method with a --band."
+        )
+    scaling = equilibration(at.system)
+    with destroying(scaling.applied_to(at.system)) as system:
+        gramians = with_gramians(system, replace(at.options, unstable="split"), RunLog(), refined)
+    factors = gramians.factors
+    if gramians.splitting.count:
+        raise UnstableModelError("the model is not stable. Use the default method.")
+    if not factors.record.converged:
+        raise NumericalError(factors.record.complaint())
+    Z, Y = (compressed(X, _COMPRESSION) for X in (factors.right, factors.left))
+    product = Y.dot(Z)
+    return {
+        "right": Z.scaled_rows(scaling.right),
+        "left": Y.scaled_rows(scaling.left),
+        "size": float(np.linalg.norm(product, 2)) if product.size else 0.0,
+        "solver": factors.record.solver,
+    }
+
+
+def _balanced_bases(
+    setting: ParametricSetting, results: list[State]
+) -> tuple[Tall, Tall, np.ndarray]:
+    """For a relative tolerance, each point counts for its own size."""
+    family, options = setting.family, setting.options
+    factors = [Tall.zeros(family.layout, 0)] * 2
+    for result in results:
+        weight = ((result["size"] if options.rtol else 0) or 1.0) ** -0.5 * len(results) ** -0.5
+        joined = (
+            Tall.join([Z, weight * result[k]])
+            for Z, k in zip(factors, ("right", "left"), strict=True)
+        )
+        factors = [compressed(Z, _COMPRESSION) for Z in joined]
+    mass = np.append(np.zeros(len(family.A.matrices)), family.values(family.E, family.box.centre))
+    Z, Y = factors
+    U, values, Vt = family.comm.on_root(small_svd, Y.dot(family.product(mass, Z)))
+    count = min(
+        np.count_nonzero(values > 1e-14 * values.max(initial=0.0)), options.order or _LARGEST_ORDER
+    )
+    V, W = (
+        Z @ (Vt[:count].T / np.sqrt(values[:count])),
+        Y @ (U[:, :count] / np.sqrt(values[:count])),
+    )
+    if options.projection != "one-sided":
+        return V, W, values
+    shapes = Shapes(family)
+    for index in range(count):
+        shapes.extend(V.columns([index]))
+    return (V := shapes.basis), V, values
+
+
+def _order_needed(setting: ParametricSetting, nested: Nested) -> int:
+    reference, box, tolerance = setting.reference, setting.family.box, setting.tolerance
+    reference.settle(0.1 * tolerance)
+    points = np.vstack([box.corners(), box.scattered(20 + 10 * len(box), 500)])
+    search = OrderSearch(setting, points)
+    for stable in (True, False):
+        if rom := search.smallest(nested, 0.7 * tolerance, nested.size, stable):
+            return rom.order
+    return nested.size
