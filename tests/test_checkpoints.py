@@ -133,3 +133,18 @@ def test_a_checkpoint_of_format_1_is_taken_up(tmp_path, solver):
     output_of(pmor("reduce", model, "-o", tmp_path / "out", "--resume", *flags))
     result = load_result(tmp_path / "out")
     assert solver in result.details["resumed"] and result.order == 2
+
+
+@pytest.mark.parametrize(
+    ("phase", "flags"),
+    [("samples", ["--rtol", 1e-3]), ("point 1 of 3", ["--method", "bt-interpolation", "--points", 3])],
+)
+def test_a_parametric_job_carries_on(tmp_path, phase, flags):
+    words = "reduce", "example:convdiff-1p,grid=12", *flags, "-o"
+    first = run(sys.executable, "-c", SIGNALLED, phase, 0, int(signal.SIGUSR1), *words, tmp_path / "out")
+    assert first.returncode == 75
+    output_of(pmor(*words, tmp_path / "out", "--resume"))
+    output_of(pmor(*words, tmp_path / "whole"))
+    resumed, whole = (load_result(tmp_path / name) for name in ("out", "whole"))
+    assert resumed.details["resumed"] and resumed.order == whole.order
+    np.testing.assert_allclose(*(r.rom.transfer(30j, p=2) for r in (resumed, whole)), rtol=1e-8)
