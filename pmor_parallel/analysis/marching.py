@@ -8,6 +8,8 @@ which the step would damp away.
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from pmor_parallel.core.errors import NumericalError
@@ -26,22 +28,29 @@ _FAINT = 1e-5
 _MISJUDGED = 10.0
 
 
+class Steps(Protocol):
+    def stages(self, momentum: Tall, h: float, u: np.ndarray) -> Tall:
+        """The states at Radau's nodes, from E x at the start and the inputs at the nodes."""
+
+
 class March:
     """Of an equilibrated system. `is_raw` says that the input reaches its infinite poles."""
 
     def __init__(
-        self, system: StateSpace, steps: radau.RadauSteps, drive: Drive, rtol: float, is_raw: bool
+        self, system: StateSpace, steps: Steps, drive: Drive, rtol: float, is_raw: bool
     ) -> None:
         self._system, self._steps, self._drive = system, steps, drive
         self._rtol, self._is_raw, self._settling_level = rtol, is_raw, _SETTLING
         self._pieces = system.comm.on_root(lambda: drive.pieces)
+        # The other inputs have no effect, or are parameters.
+        self._is_load = system.B.column_norms() > 0
         self._floors = np.append(0.0, _FAINT * system.Ct.column_norms())
 
     def run(self, states: Tall | None, monitor: Monitor) -> np.ndarray:
         """Returns C x at the output times, and fills the columns of `states` with x."""
         # From rest, errors have nothing to be relative to but a guess at the sizes to come.
         u = self._pieces.at(np.linspace(0, self._drive.end, 1001))
-        load = np.tile(u[np.argmax(abs(u).sum(axis=1))], (radau.STAGES, 1))
+        load = np.tile(u[np.argmax(abs(u) @ self._is_load)], (radau.STAGES, 1))
         rest = Tall.zeros(self._system.layout, 1)
         expected = self._sizes(self._steps.stages(rest, self._size(_COARSEST), load)).max(axis=1)
         while True:
@@ -137,7 +146,9 @@ class March:
         while True:
             h = self._size(self._settling_level)
             u = self._pieces.at(self._pieces.edges[piece] + h * radau.NODES, piece=piece)
-            x, again = (self._settled(k * momentum, h, k * u) * (1 / k) for k in (1.0, 1.1))
+            x, again = (
+                self._settled(k * momentum, h, k**self._is_load * u) * (1 / k) for k in (1.0, 1.1)
+            )
             noise, size = self._sizes(Tall.join([x - again, x])).T
             allowed = 0.01 * self._rtol * self._scales(np.maximum(sizes, size))
             if (noise <= allowed).all() or self._settling_level == _COARSEST + 1:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pmor_parallel.analysis.marching import March
@@ -25,9 +27,20 @@ def simulate_system(
     model: LTISystem, drive: Drive, states: bool, rtol: float, monitor: Monitor | None = None
 ) -> Simulation:
     """The states of a structure are its displacements."""
-    given, settings = matrices_of(model), SolveSettings()
-    comm, rows = given.comm, given.layout.rows
-    X = _room_for_states(given, len(drive.times)) if states else None
+    simulation = simulate_matrices(matrices_of(model), drive, states, rtol, monitor)
+    if simulation.x is None or not isinstance(model, SecondOrderSystem):
+        return simulation
+    rows = simulation.state_range
+    return replace(
+        simulation, x=simulation.x[:, ::2], state_range=range(rows.start // 2, rows.stop // 2)
+    )
+
+
+def simulate_matrices(
+    given: StateSpace, drive: Drive, states: bool, rtol: float, monitor: Monitor | None
+) -> Simulation:
+    comm, settings = given.comm, SolveSettings()
+    X = room_for_states(given, len(drive.times)) if states else None
     # A split pencil has other states than the model's own.
     splits = bool(given.dt) or not states
     with finite_part(given, settings, thorough=True, stays_sparse=True, splits=splits) as part:
@@ -60,12 +73,10 @@ def simulate_system(
     u, warnings = comm.on_root(lambda: (drive.values(), tuple(drive.warnings)))
     if X is None:
         return Simulation(drive.times, y, u, warnings=warnings)
-    stride = 2 if isinstance(model, SecondOrderSystem) else 1
-    held = range(rows.start // stride, rows.stop // stride)
-    return Simulation(drive.times, y, u, X.local[::stride].T, held, warnings)
+    return Simulation(drive.times, y, u, X.local.T, given.layout.rows, warnings)
 
 
-def _room_for_states(system: StateSpace, times: int) -> Tall:
+def room_for_states(system: StateSpace, times: int) -> Tall:
     needed = 3 * 8 * times * system.layout.n / system.comm.size
     if needed > memory.available_bytes(system.comm):
         raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.core.progress import Monitor
@@ -19,6 +20,8 @@ def simulate(
     input: Any,
     t_end: float,
     *,
+    at: Mapping[str, float | str] | None = None,
+    initial_state: str | None = None,
     steps: int | None = None,
     states: bool = False,
     rtol: float = DEFAULT_RTOL,
@@ -30,5 +33,10 @@ def simulate(
     an array whose first column is the time; or a list of these, in the order of the inputs.
     `rtol` bounds the error of each time step of a system. Collective for a system; a reduced
     model or a result needs no MPI.
+
+    A parametric model needs `at`, with a number or a formula in t for each parameter, and may
+    start from one of its named initial states.
     """
-    return simulate_model(model, Request(input, t_end, steps, states, rtol), monitor)
+    return simulate_model(
+        model, Request(input, t_end, steps, states, rtol, at, initial_state), monitor
+    )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 
+from pmor_parallel.cli.evaluate import declare_point, result_at_point
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
 
@@ -30,28 +30,26 @@ def declare(parser: argparse.ArgumentParser) -> None:
         choices=("signal", "admittance", "impedance"),
         help="what the pins of a SPICE subcircuit are; by default signal",
     )
+    declare_point(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if launcher_rank() > 0:
         return 0
     from pmor_parallel.formats.matrix_export import write_matrix_market, write_npz
-    from pmor_parallel.formats.results import load_result
     from pmor_parallel.formats.spice import write_spice
 
     target = Path(arguments.output)
     kind = arguments.format or _format_of(target)
     if arguments.ports and kind != "spice":
         raise InputError(f"--ports is for a SPICE subcircuit, not {kind}. Add --format spice.")
-    result = load_result(arguments.result)
+    result = result_at_point(arguments)
     if kind == "spice":
         write_spice(result, target, arguments.ports or "signal")
     elif kind == "npz":
         write_npz(result.rom, target)
     else:
         write_matrix_market(result.rom, target)
-    if not result.converged:
-        print("pmor: warning: This result did not converge.", file=sys.stderr, flush=True)
     print(f"written to   {target}", flush=True)
     return 0
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pmor_parallel.cli.arguments import declare_model, model_of
+from pmor_parallel.cli.evaluate import declare_point
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
 from pmor_parallel.core.launcher_environment import launcher_rank
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Simulate MODEL from rest. It may also be a result's folder or rom.mat."
+    parser.description = "Simulate MODEL in time. It may also be a result's folder or rom.mat."
     declare_model(parser)
     add = parser.add_argument
     inputs = "step, impulse, a formula in t or a CSV file; once for each input, or once for all"
@@ -28,18 +29,27 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=Path, metavar="CSV", help="the outputs' file")
     add("--states", type=Path, metavar="NPY", help="also write the full state at each time")
     add("--rtol", type=float, metavar="T", help="the error of a full model's time steps (1e-6)")
+    declare_point(parser, "a value or a formula in t")
+    add("--initial-state", metavar="NAME", help="start from a state that a parametric model names")
     declare_ranks(parser)
     # So that `--input -sin(t)` is a value, as a negative number is.
     parser._negative_number_matcher = re.compile(r"-(?!-|[oqh]$)")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from pmor_parallel.core.parameters import parse_assignments
     from pmor_parallel.jobs import simulate
 
     model, states = model_of(arguments), arguments.states
     accuracy = {} if arguments.rtol is None else {"rtol": arguments.rtol}
     request = simulate.Request(
-        arguments.input, arguments.t_end, arguments.steps, bool(states), **accuracy
+        arguments.input,
+        arguments.t_end,
+        arguments.steps,
+        bool(states),
+        at=parse_assignments(arguments.at),
+        initial_state=arguments.initial_state,
+        **accuracy,
     )
     job = model, request, arguments.output, states
 

@@ -75,6 +75,13 @@ class Drive:
         #: In discrete time, the sample that is held at each time.
         self.samples = np.floor(self.times / (dt or self.end) * (1 + 1e-12)).astype(int)
 
+    def extended(self, signals: Sequence[Signal]) -> Drive:
+        """With further inputs, and the same list of warnings."""
+        every = [*self._signals] * (self._inputs // len(self._signals)) + [*signals]
+        drive = Drive(every, len(every), self.end, len(self.times) - 1, self.dt)
+        drive.warnings = self.warnings
+        return drive
+
     @cached_property
     def pieces(self) -> Pieces:
         pieces = fitted(self._signals, self.end)

@@ -1,4 +1,4 @@
-"""A reduced model as MatrixMarket files or a NumPy archive, under names that are read back."""
+"""A reduced model as MatrixMarket, NumPy or MATLAB files, under names that are read back."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.second_order import MATRICES, SecondOrderModel
 from pmor_parallel.formats import folders
 from pmor_parallel.formats.results import matrices_to_store
-from pmor_parallel.formats.single_file import write_file
+from pmor_parallel.formats.single_file import starts_with, write_file
 
 _MARK = "pmor-export"
 _COMMENT = f"{_MARK}, format 1"
+_MAT_HEADER = f"MATLAB 5.0 MAT-file, {_MARK}"
 _SECOND_ORDER = ("M", "Damping", "K", "B", "Cp", "Cv", "Feedthrough")
 _FILES = {f"{name}.mtx" for name in (*"ABCDE", "dt", *_SECOND_ORDER)}
 
@@ -31,6 +32,14 @@ def write_npz(rom: ReducedModel, file: Path) -> None:
     with zipfile.ZipFile(stream, "a") as archive:
         archive.comment = _COMMENT.encode()
     write_file(file, stream.getvalue(), _is_exported_archive)
+
+
+def write_mat(rom: ReducedModel, file: Path) -> None:
+    """As rom.mat, but marked in the text that heads the file."""
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, matrices_to_store(rom))
+    content = f"{_MAT_HEADER}, format 1".ljust(116).encode() + stream.getvalue()[116:]
+    write_file(file, content, lambda path: starts_with(path, _MAT_HEADER))
 
 
 def write_matrix_market(rom: ReducedModel, folder: Path) -> None:

@@ -80,7 +80,7 @@ def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         )
 
     outline, origin = ranks.on_root(read)
-    given = {
+    given: dict[str, Any] = {
         key: replace(value, matrix=held.get(key)) if isinstance(value, OnRoot) else value
         for key, value in outline.items()
     }

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.analysis.small_simulation import simulate_small
+from pmor_parallel.analysis.small_varying import simulate_small_parametric
 from pmor_parallel.core.basis import Alone
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.fixing import Course
+from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.core.simulation import DEFAULT_RTOL, Drive, Simulation, check_times
 from pmor_parallel.formats import results
 from pmor_parallel.formats.inputs import signals_of
+from pmor_parallel.formats.parametric_models import ARRAYS, DESCRIPTION
 from pmor_parallel.formats.responses import check_targets, save_simulation
 from pmor_parallel.jobs.description import Model
 
@@ -32,6 +36,9 @@ class Request:
     steps: int | None = None
     states: bool = False
     rtol: float = DEFAULT_RTOL
+    #: For a parametric model: a number or a formula in t for each parameter.
+    at: Mapping[str, Any] | None = None
+    initial_state: str | None = None
 
     def __post_init__(self) -> None:
         check_times(self.end, self.steps)
@@ -44,11 +51,17 @@ class Request:
         drive.warnings += notes
         return drive
 
+    def require_no_parameters(self) -> None:
+        if self.at or self.initial_state is not None:
+            raise InputError(
+                "This model has no parameters, so it takes no --at or --initial-state."
+            )
+
 
 def simulate_model(model: Any, request: Request, monitor: Monitor | None = None) -> Simulation:
     """Collective for a system."""
     if isinstance(model, ReducedModel):
-        return simulate_small(model, request.drive(model.B.shape[1], model.dt), request.states)
+        return _of_small(model, request, request.drive(model.B.shape[1], model.dt))
     if isinstance(model, Result):
         simulation = _of_result(model, request)
         if model.basis is None or simulation.x is None:
@@ -56,11 +69,20 @@ def simulate_model(model: Any, request: Request, monitor: Monitor | None = None)
         x = model.basis.rebuild(simulation.x, simulation.u)
         return replace(simulation, x=x, state_range=model.basis.rows)
     from pmor_parallel.analysis.simulation import simulate_system
+    from pmor_parallel.analysis.varying import simulate_parametric
     from pmor_parallel.systems.lti import matrices_of, origin_of
+    from pmor_parallel.systems.parametric import ParametricSystem, family_of
 
-    with matrices_of(model).comm.shared_errors():
+    is_parametric = isinstance(model, ParametricSystem)
+    with (family_of(model).comm if is_parametric else matrices_of(model).comm).shared_errors():
         drive = request.drive(model.inputs, model.dt, origin_of(model).input_names)
     drive.warnings += origin_of(model).notes
+    if is_parametric:
+        course, state = Course.checked(model.parameters, request.at), request.initial_state
+        return simulate_parametric(
+            model, course, state, drive, request.states, request.rtol, monitor or Monitor()
+        )
+    request.require_no_parameters()
     return simulate_system(model, drive, request.states, request.rtol, monitor)
 
 
@@ -109,9 +131,24 @@ def run_full(
 
 
 def _check(model: Model, request: Request, table: Path, states: Path | None) -> None:
-    kept = (results.ROM, results.REPORT, results.BASIS, results.BASIS_FEEDTHROUGH)
+    kept = (
+        results.ROM,
+        results.REPORT,
+        results.BASIS,
+        results.BASIS_FEEDTHROUGH,
+        DESCRIPTION,
+        ARRAYS,
+    )
     sources = [model.name, *request.input, *(os.path.join(model.name, name) for name in kept)]
     check_targets([path for path in (table, states) if path], sources)
+
+
+def _of_small(model: ReducedModel, request: Request, drive: Drive) -> Simulation:
+    if isinstance(model, ParametricModel):
+        course, state = Course.checked(model.parameters, request.at), request.initial_state
+        return simulate_small_parametric(model, course, state, drive, request.states)
+    request.require_no_parameters()
+    return simulate_small(model, drive, request.states)
 
 
 def _of_result(result: Result, request: Request) -> Simulation:
@@ -123,7 +160,7 @@ def _of_result(result: Result, request: Request) -> Simulation:
             "Reduce the model again with --save-basis."
         )
     drive = request.drive(rom.B.shape[1], rom.dt, result.details.get("input_names") or ())
-    simulation = simulate_small(rom, drive, request.states)
+    simulation = _of_small(rom, request, drive)
     if request.states and drive.is_differentiated:
         lack = "the rebuilt states lack the part that follows the input's derivatives"
         return replace(simulation, warnings=(*simulation.warnings, lack))

@@ -33,7 +33,7 @@ TO_START = np.linalg.solve(
 )
 
 
-def _decoupled() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def decoupled() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The eigenvalues of Butcher's matrix, one of each pair, and the ways to and from its basis."""
     powers = np.arange(STAGES)
     monomials = NODES[:, None] ** powers
@@ -49,7 +49,7 @@ class RadauSteps:
     def __init__(self, A: SquareMatrix, E: SquareMatrix, B: Tall, settings: SolveSettings) -> None:
         self._A, self._E, self._B, self._settings = A, E, B, settings
         comm = B.layout.comm
-        self._values, self._into, self._back = comm.on_root(_decoupled)
+        self._values, self._into, self._back = comm.on_root(decoupled)
         needed = 12 * 20 * fill.factor_entries([A, E], fill.mesh_dimension([A, E]))
         room = _MEMORY_SHARE * memory.available_bytes(comm) * min(comm.size, 3) / max(needed, 1)
         self._most = int(comm.min(np.clip(room, 1, _MOST_KEPT)))

@@ -102,14 +102,14 @@ def _label_decades(axis: Any) -> None:
         if not 1e-3 < abs(axis.get_view_interval()).max() < 1e5:
             axis.set_major_formatter(lambda value, _: f"{value:.3g}".replace("-", "−"))
         return
-    axis.set_major_formatter(lambda value, _: _power_of_ten(value))
+    axis.set_major_formatter(lambda value, _: power_of_ten(value))
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log" and high < 10 * low:
         axis.set_ticks(np.geomspace(low, high, 4))
     axis.set_minor_locator(NullLocator())
 
 
-def _power_of_ten(value: float) -> str:
+def power_of_ten(value: float) -> str:
     exponent = math.log10(abs(value)) if value else 0.5
     if abs(exponent - round(exponent)) > 1e-9 or round(exponent) in (0, 1):
         return f"{value:.3g}".replace("-", "−")

@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.result import Result
-from pmor_parallel.report import facts, figures, response_figures, summary
+from pmor_parallel.report import facts, figures, parametric, response_figures, summary
 from pmor_parallel.report.text import escaped
 
 #: How every report begins, and so how an earlier one is told from a user's own page.
@@ -43,7 +43,7 @@ def html_page(result: Result) -> str:
     require_extra("report")
     name = PurePath(result.details.get("model") or "").name
     title = escaped(f"Reduction of {name}" if name else "Reduced model")
-    plots = (_singular_values, _poles, _bode, _error, _convergence, _time)
+    plots = (_singular_values, _poles, _bode, _error, _error_maps, _convergence, _time)
     return f"""{SIGNATURE} data-format-version="1">
 <head>
 <meta charset="utf-8">
@@ -56,9 +56,9 @@ def html_page(result: Result) -> str:
 <h1>{title}</h1>
 {_verdict(result)}
 {_warnings(result)}
-{_table(summary.overview(result))}
+{_table(summary.overview(result) + parametric.overview(result))}
 <div class="plots">{"".join(section(result) for section in plots)}</div>
-<section><h2>To repeat the run</h2>
+{_samples(result)}<section><h2>To repeat the run</h2>
 <pre>{_unbroken_words(summary.command(result))}</pre>
 {_table(summary.provenance(result))}
 </section>
@@ -102,25 +102,28 @@ def _singular_values(result: Result) -> str:
 
 
 def _poles(result: Result) -> str:
+    result, where = parametric.at_shown_point(result)
     side = "inside the unit circle" if result.rom.dt else "left of the vertical line"
-    caption = f"Those of the reduced model. Stable ones lie {side}."
+    caption = f"Those of the reduced model. Stable ones lie {side}.{where}"
     otherwise = "The reduced model has no finite pole."
     return _section("Poles", figures.pole_figure(result), caption, otherwise)
 
 
 def _bode(result: Result) -> str:
+    result, where = parametric.at_shown_point(result)
     caption = "The reduced model"
     caption += ", over the full one in wide, pale lines." if facts.verification(result) else "."
     if (channels := result.rom.D.size) > (shown := response_figures.MOST_CHANNELS):
         caption += f" Of its {channels:,} channels, {shown} with high peaks are shown."
     otherwise = "The reduced model's response is zero."
-    return _section("Bode plot", response_figures.bode_figure(result), caption, otherwise)
+    return _section("Bode plot", response_figures.bode_figure(result), caption + where, otherwise)
 
 
 def _error(result: Result) -> str:
     record = facts.verification(result)
     count = len(record.get("frequencies", ()))
     caption = f"Against the full model, over all channels, at {count:,} frequencies."
+    caption += parametric.at_shown_point(result)[1]
     otherwise = (
         "The error and the gain are zero at every positive frequency that was checked."
         if record
@@ -128,6 +131,29 @@ def _error(result: Result) -> str:
         "and then “pmor report OUT”, or reduce with --report."
     )
     return _section("Error", response_figures.error_figure(result), caption, otherwise)
+
+
+def _error_maps(result: Result) -> str:
+    box, record = parametric.box_of(result), facts.verification(result).get("error_map")
+    if not record:
+        return ""
+    caption = f"Against the full model at {summary.counted(len(record['points']), 'point')}."
+    if len(box) > 1:
+        caption += " The other parameters differ from row to row."
+    return "".join(
+        _section(
+            f"Error over {escaped(p.name)}",
+            parametric.error_map_figure(result, p),
+            caption,
+            "No error was found.",
+        )
+        for p in box
+    )
+
+
+def _samples(result: Result) -> str:
+    rows = parametric.samples(result) if parametric.box_of(result) else []
+    return f"<section><h2>Samples</h2>{_table(rows)}</section>\n" if rows else ""
 
 
 def _convergence(result: Result) -> str:

@@ -119,7 +119,8 @@ def _box(table: Any) -> Box:
 def _terms(role: str, value: Any, box: Box) -> dict[str, tuple[Any, str]]:
     """The source and the coefficient, by key."""
     terms = {}
-    for number, term in enumerate((value or [{}]) if isinstance(value, list) else [value], 1):
+    listed: list[Any] = (value or [{}]) if isinstance(value, list) else [value]
+    for number, term in enumerate(listed, 1):
         term = term if isinstance(term, dict) and "file" not in term else {"matrix": term}
         coefficient = term.get("coefficient", "1")
         is_formula = isinstance(coefficient, str) or is_number(coefficient)

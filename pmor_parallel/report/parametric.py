@@ -1,0 +1,128 @@
+"""What a report says and shows of a model's parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.fixing import with_inputs
+from pmor_parallel.core.parameters import Box, Parameter
+from pmor_parallel.core.parametric import ParametricModel
+from pmor_parallel.core.result import Result
+from pmor_parallel.report import facts
+from pmor_parallel.report.canvas import INK, literal, positive, power_of_ten, svg
+
+# Beyond these, neighbours share a cell, which shows the largest of their errors.
+_MOST_ROWS, _MOST_COLUMNS = 40, 60
+_DECADES, _MOST_LISTED = 4, 200
+
+
+def box_of(result: Result) -> Box:
+    """Empty if the model has no parameters."""
+    return result.rom.parameters if isinstance(result.rom, ParametricModel) else Box()
+
+
+def at_shown_point(result: Result) -> tuple[Result, str]:
+    """The result at the worst point, or else at the centre, and a sentence that says which."""
+    if not isinstance(result.rom, ParametricModel):
+        return result, ""
+    box, worst = box_of(result), facts.verification(result).get("parameters")
+    point = box.points(worst) if worst else box.centre
+    which = "the worst point found" if worst else "the centre of the box"
+    local = replace(result, rom=with_inputs(result.rom, point, None))
+    return local, f" At {which}: {box.text(point)}."
+
+
+def overview(result: Result) -> list[tuple[str, str]]:
+    box, rows = box_of(result), []
+    if box:
+        ranges = (
+            f"{p.name} from {p.low:g} to {p.high:g}" + " (log)" * (p.scale == "log") for p in box
+        )
+        rows.append(("Parameters", "; ".join(ranges)))
+    if worst := facts.verification(result).get("parameters"):
+        rows.append(("Worst point", box.text(box.points(worst))))
+    if states := getattr(result.rom, "initial_states", ()):
+        rows.append(("Initial states", ", ".join(states)))
+    return rows
+
+
+def samples(result: Result) -> list[tuple[str, str]]:
+    box, points = box_of(result), result.details.get("samples") or []
+    orders = result.details.get("local_orders")
+    rows = []
+    for index, point in enumerate(points[:_MOST_LISTED]):
+        order = f"; order {orders[index]}" if orders is not None and index < len(orders) else ""
+        rows.append((str(index + 1), box.text(box.points(point)) + order))
+    return rows + [("…", f"{len(points) - len(rows):,} more")] * (len(points) > len(rows))
+
+
+def is_relative(result: Result) -> bool:
+    """Whether errors are shown over each point's peak gain."""
+    return (result.details.get("options") or {}).get("tol") is None
+
+
+def error_map_figure(result: Result, parameter: Parameter) -> str | None:
+    """The verified error over frequency and one parameter, whatever the others were."""
+    if not (record := facts.verification(result).get("error_map")):
+        return None
+    omega, errors = positive(record["frequencies"]), np.array(record["errors"], dtype=float)
+    errors[np.isnan(errors)] = np.inf  # which is stored as null
+    if is_relative(result):
+        errors = errors / positive(record["peak_gains"])[:, None]
+    omega, errors = omega[omega > 0], errors[:, omega > 0]
+    if np.isnan(positive(errors)).all():
+        return None
+    values = np.array([point[parameter.name] for point in record["points"]], dtype=float)
+    row_edges, errors = _pooled(parameter.unit(values), errors, _MOST_ROWS)
+    column_edges, errors = _pooled(np.log(omega), errors.T, _MOST_COLUMNS)
+    top = np.ceil(np.log10(np.nanmax(positive(errors))))
+    levels = np.linspace(top - _DECADES, top, 2 * _DECADES + 1)
+    shades = np.searchsorted(10 ** levels[1:-1], np.nan_to_num(errors.T))
+    x, y = np.exp(column_edges), parameter.value(row_edges)
+    sampled = [point[parameter.name] for point in result.details.get("samples") or ()]
+
+    def draw(axes: Any) -> None:
+        from matplotlib import cm, colors
+
+        scale = cm.ScalarMappable(colors.BoundaryNorm(levels, 256), "YlOrRd")
+        for shade, level in enumerate((levels[1:] + levels[:-1]) / 2):
+            _fill(axes, x, y, shades == shade, scale.to_rgba(level))
+        if sampled:
+            style = {"color": INK, "ms": 5, "clip_on": False, "label": "samples"}
+            axes.plot([x[-1]] * len(sampled), sampled, "<", **style)
+        axes.set(xscale="log", yscale=parameter.scale, xlim=x[[0, -1]], ylim=y[[0, -1]])
+        axes.set(xlabel="frequency (rad/s)", ylabel=literal(parameter.name, 24))
+        label = "error over peak gain" if is_relative(result) else "error"
+        bar = axes.figure.colorbar(scale, ax=axes, ticks=levels[::2], label=label)
+        bar.set_ticklabels([power_of_ten(10**level) for level in levels[::2]])
+
+    return svg(f"Error over frequency and {parameter.name}", draw, height=3.8)
+
+
+def _pooled(places: np.ndarray, errors: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of cells along the first axis, in ascending order, and the largest in each."""
+    order = np.argsort(places)
+    distinct, firsts = np.unique(places[order], return_index=True)
+    kept = np.arange(0, len(distinct), -(-len(distinct) // most))
+    margin = 0.5 * (len(distinct) == 1)
+    inner = (distinct[kept[1:]] + distinct[kept[1:] - 1]) / 2
+    edges = np.array([distinct[0] - margin, *inner, distinct[-1] + margin])
+    return edges, np.fmax.reduceat(errors[order], firsts[kept])
+
+
+def _fill(axes: Any, x: np.ndarray, y: np.ndarray, cells: np.ndarray, colour: Any) -> None:
+    """As one outline: a mesh would be large, and the page's policy allows no image."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    rows, columns = np.nonzero(np.diff(cells, prepend=False, append=False))
+    strips = [
+        [(x[a], y[row]), (x[b], y[row]), (x[b], y[row + 1]), (x[a], y[row + 1])]
+        for row, a, b in zip(rows[::2], columns[::2], columns[1::2], strict=True)
+    ]
+    if strips:
+        outline = Path.make_compound_path_from_polys(np.array(strips))
+        axes.add_patch(PathPatch(outline, color=colour, lw=0.3))
