@@ -72,7 +72,9 @@ def _varying(
     Ct = Tall.join(family.Ct.matrices)
     system = replace(first, Ct=Ct, D=np.zeros((Ct.width, first.B.width)))
     system = _with_inputs(system, Tall.zeros(layout, len(family.box)))
-    scaling = equilibration(system)
+    # Not at the start, where a coefficient is often 0 and hides a coupling.
+    with destroying(family.at(family.box.scattered(1, 0)[0])) as typical:
+        scaling = equilibration(typical)
     with (
         destroying(scaling.applied_to(system)) as scaled,
         destroying(VaryingSteps(family, course.start, first, scaling, rtol)) as steps,

@@ -12,8 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-# Weights are evaluated this far off the real axis, which gives their derivatives exactly and
-# keeps the barycentric formula from dividing by zero at a node.
+# Weights are evaluated this far off the real axis, which gives their derivatives exactly.
 _STEP = 1e-60
 _BLENDED_DEGREE = 3
 
@@ -110,9 +109,11 @@ def _barycentric(u: np.ndarray, nodes: np.ndarray, degree: int) -> np.ndarray:
         part = slice(first, first + degree + 1)
         gaps = 4 * (nodes[part, None] - nodes[part]) + np.eye(degree + 1)
         weights[part] += (-1) ** first / gaps.prod(axis=1)
-    # Beside a node, the quotient's derivative would cancel to nothing.
-    offsets = u - nodes
-    terms = weights / np.where(abs(offsets.real) < 1e-9, 1j * _STEP, offsets)
+    # Times Π (u − node), since beside a node the derivative of a quotient would cancel to nothing.
+    offsets, one = 4 * (u - nodes), np.ones_like(u)
+    before = np.cumprod(np.hstack([one, offsets[:, :-1]]), axis=1)
+    after = np.cumprod(np.hstack([one, offsets[:, :0:-1]]), axis=1)[:, ::-1]
+    terms = weights * before * after
     return terms / terms.sum(axis=1, keepdims=True)
 
 
