@@ -137,7 +137,7 @@ def _error_maps(result: Result) -> str:
     box, record = parametric.box_of(result), facts.verification(result).get("error_map")
     if not record:
         return ""
-    caption = f"Against the full model at {summary.counted(len(record['points']), 'point')}."
+    caption = f"As verification found it at {summary.counted(len(record['points']), 'point')}."
     if len(box) > 1:
         caption += " The other parameters differ from row to row."
     return "".join(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -52,11 +53,15 @@ def overview(result: Result) -> list[tuple[str, str]]:
 def samples(result: Result) -> list[tuple[str, str]]:
     box, points = box_of(result), result.details.get("samples") or []
     orders = result.details.get("local_orders")
-    rows = []
-    for index, point in enumerate(points[:_MOST_LISTED]):
-        order = f"; order {orders[index]}" if orders is not None and index < len(orders) else ""
-        rows.append((str(index + 1), box.text(box.points(point)) + order))
-    return rows + [("…", f"{len(points) - len(rows):,} more")] * (len(points) > len(rows))
+    texts = [box.text(box.points(point)) for point in points]
+    if orders is not None:
+        texts = [f"{text}; order {order}" for text, order in zip(texts, orders, strict=False)]
+    counts = Counter(texts)  # a point may be taken at several frequencies
+    rows = [
+        (str(number), text + f" ({count} times)" * (count > 1))
+        for number, (text, count) in enumerate([*counts.items()][:_MOST_LISTED], 1)
+    ]
+    return rows + [("…", f"{len(counts) - len(rows):,} more")] * (len(counts) > len(rows))
 
 
 def is_relative(result: Result) -> bool:
