@@ -1,13 +1,17 @@
 """Parametric reduction, beside the published figures. Errors come from SciPy's sparse LU."""
 
 import time
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 import pmor_parallel as pmor
-from bench.measure import Bench, Run, located, print_header, print_row
+from bench.measure import Bench, Run, located, print_header, print_row, whole
+from pmor_parallel.core.formulas import parse_formula
+from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from pmor_parallel.formats.reading import read_model
 
 ANEMOMETER = "anemometer.toml"
 INTERPOLATION = ("--method", "bt-interpolation", "--points")
@@ -25,7 +29,7 @@ def anemometer(bench: Bench) -> None:
     runs = bench.one_and_two(ANEMOMETER, *INTERPOLATION, 12, "--tol", 1e-4)
     default = bench.ours(ANEMOMETER, "--tol", 1e-4)
     for name, run, two in (("12 points", *runs), ("default", default, None)):
-        error = _errors(bench, ANEMOMETER, run, omega, 8)[0].max()
+        error = _errors(ANEMOMETER, run, omega, 8)[0].max()
         times = f"{run.seconds:.1f} s", f"{two.seconds:.1f} s" if two else "–"
         print_row(name, run.result.order, _local_orders(run), f"{error:.1e}", *times)
     omega, velocities = np.geomspace(1e-2, 1e6, 100), np.linspace(0, 1, 1000)
@@ -33,7 +37,9 @@ def anemometer(bench: Bench) -> None:
     default.result.rom.frequency_response(omega, velocity=velocities)
     sweep = time.perf_counter() - started
     full = 1e5 * bench.on_ranks(1, "parametric_solves.py", located(ANEMOMETER))
-    print(f"\n100 × 1000 responses: {sweep:.2f} s; the full model {full:.0f} s, {full / sweep:.0f}×")
+    print(
+        f"\n100 × 1000 responses: {sweep:.2f} s; the full model {full:.0f} s, {full / sweep:.0f}×"
+    )
 
 
 def published(bench: Bench) -> None:
@@ -54,7 +60,7 @@ def published(bench: Bench) -> None:
     ]  # fmt: skip
     for model, flags, omega, figure in cases:
         run = bench.ours(model, *flags)
-        errors, peaks = _errors(bench, model, run, omega, 50)
+        errors, peaks = _errors(model, run, omega, 50)
         print_row(
             *(model, " ".join(map(str, flags[:6])), run.result.order, _local_orders(run)),
             *(f"{x:.1e}" for x in (run.result.error_bound, errors.max(), (errors / peaks).max())),
@@ -67,16 +73,30 @@ def _local_orders(run: Run) -> str:
     return f"{min(orders)} to {max(orders)}" if orders else "–"
 
 
-def _errors(bench: Bench, model: str, run: Run, omega: np.ndarray, count: int) -> np.ndarray:
+def _errors(model: str, run: Run, omega: np.ndarray, count: int) -> np.ndarray:
     """The largest error and gain at the corners, and at that many random points."""
     rom: pmor.ParametricModel = run.result.rom
-    box, found = rom.parameters, []
+    box, found, given = rom.parameters, [], _arguments(model)
     units = np.random.default_rng(0).random((count, len(box)))
     for point in np.vstack([box.corners(), box.from_unit(units)]):
-        A, B, C, E = (_at(terms, box.named(point)) for terms in _terms(model))
+        A, B, C, E = (_at(given.get(name), box.named(point)) for name in "ABCE")
+        E = scipy.sparse.identity(A.shape[0]) if E is None else E
         B = scipy.sparse.csr_matrix(B).toarray() + 0j
         solves = (scipy.sparse.linalg.splu((1j * w * E - A).tocsc()).solve(B) for w in omega)
         exact = np.array([C @ X for X in solves])
         wrong = exact - rom.frequency_response(omega, **box.named(point))
         found.append([np.linalg.norm(G, 2, axis=(1, 2)).max() for G in (wrong, exact)])
     return np.array(found).T
+
+
+def _arguments(model: str) -> dict[str, Any]:
+    if model.startswith(PREFIX):
+        return example_matrices(model)
+    data = read_model(located(model))
+    return data.dependence.arguments(data.matrices)
+
+
+def _at(given: Any, values: dict[str, float]) -> Any:
+    if not isinstance(given, list):
+        return whole(given)
+    return sum(float(parse_formula(text, values)(**values)) * whole(M) for M, text in given)

@@ -137,11 +137,16 @@ def test_a_checkpoint_of_format_1_is_taken_up(tmp_path, solver):
 
 @pytest.mark.parametrize(
     ("phase", "flags"),
-    [("samples", ["--rtol", 1e-3]), ("point 1 of 3", ["--method", "bt-interpolation", "--points", 3])],
+    [
+        ("samples", ["--rtol", 1e-3]),
+        ("point 1 of 3", ["--method", "bt-interpolation", "--points", 3]),
+    ],
 )
 def test_a_parametric_job_carries_on(tmp_path, phase, flags):
     words = "reduce", "example:convdiff-1p,grid=12", *flags, "-o"
-    first = run(sys.executable, "-c", SIGNALLED, phase, 0, int(signal.SIGUSR1), *words, tmp_path / "out")
+    first = run(
+        sys.executable, "-c", SIGNALLED, phase, 0, int(signal.SIGUSR1), *words, tmp_path / "out"
+    )
     assert first.returncode == 75
     output_of(pmor(*words, tmp_path / "out", "--resume"))
     output_of(pmor(*words, tmp_path / "whole"))

@@ -17,7 +17,7 @@ from pmor_parallel.core.errors import InputError
 
 MOST_PARAMETERS = 30
 # Time, frequency, and the constants of formulas.
-_RESERVED = ("t", "s", "e", "pi")
+_RESERVED = ("t", "s", "omega", "e", "pi")
 _MOST_CORNERS = 64
 
 

@@ -53,11 +53,11 @@ class ParametricModel(ReducedModel, ABC):
             model.E, model.B[:, self.B.shape[1] + self.initial_states.index(name)]
         )
 
-    def transfer(self, s: Any, /, **values: Any) -> np.ndarray:
+    def transfer(self, s: Any, **values: Any) -> np.ndarray:
         """G(s; p). The result has the shape of the values, of s, and then outputs × inputs."""
         return self._over(s, values, None)
 
-    def frequency_response(self, omega: Any, /, **values: Any) -> np.ndarray:
+    def frequency_response(self, omega: Any, **values: Any) -> np.ndarray:
         return self._over(1j * np.asarray(omega, float), values, None)
 
     def derivative(self, name: str, s: Any, /, **values: Any) -> np.ndarray:

@@ -99,7 +99,7 @@ class Family:
             product = W.dot(matrix.multiply(V))
             return (product + product.T) / 2 if W is V and matrix.is_symmetric else product
 
-        parts = {
+        parts: dict[str, tuple[Sum, Any]] = {
             "A": (self.A, square),
             "B": (self.B, W.dot),
             "C": (self.Ct, lambda Ct: Ct.dot(V)),
@@ -120,7 +120,7 @@ class Family:
             return square_matrix(groups.inner, groups.copy_rows(own_rows_of(matrix)))
 
         parts = {name: getattr(self, name) for name in ("A", "E", "B", "Ct")}
-        copies = {
+        copies: dict[str, Any] = {
             k: Sum(part.coefficients, (*map(copy, part.matrices),)) for k, part in parts.items()
         }
         return replace(self, **copies)

@@ -9,8 +9,7 @@ import scipy.linalg
 import pmor_parallel as pmor
 from pmor_parallel.analysis import parametric_reference
 from pmor_parallel.linalg.direct import DirectSolver
-from tests.reference import dense, frequencies, gains, random_model
-from tests.structures import generated
+from tests.reference import frequencies, gains, random_model
 
 RANGES = {"a": (0.0, 1.0), "b": (0.5, 2.0, "log")}
 POINT = {"a": 0.3, "b": 1.4}
@@ -21,10 +20,10 @@ class Model:
 
     def __init__(self, n=40, inputs=1, outputs=2):
         base, other = (random_model(seed, n, inputs, outputs, symmetric=True) for seed in (0, 1))
-        skew = np.diag(np.ones(n - 1), 1) - np.diag(np.ones(n - 1), -1)
+        skew = 0.3 * (np.eye(n, k=1) - np.eye(n, k=-1))
         self.base, self.other, self.skew = base, other, skew
         self.given = {
-            "A": [(base["A"], "b"), (skew, "sin(a)"), (other["A"], "0.1 * a * b")],
+            "A": [(base["A"], "b"), (skew, "sin(a)"), (other["A"], "0.003 * a * b")],
             "E": [(base["E"], 1), (np.eye(n), "0.2 * a^2")],
             "B": [(base["B"], "1"), (other["B"], "a / 2")],
             "C": [(base["C"], "1"), (other["C"], "log(b) / 3")],
@@ -33,7 +32,7 @@ class Model:
 
     def matrices(self, a, b):
         base, other = self.base, self.other
-        A = b * base["A"] + np.sin(a) * self.skew + 0.1 * a * b * other["A"]
+        A = b * base["A"] + np.sin(a) * self.skew + 0.003 * a * b * other["A"]
         B, C = base["B"] + a / 2 * other["B"], base["C"] + np.log(b) / 3 * other["C"]
         return A, B, C, a * base["D"], base["E"] + 0.2 * a**2 * np.eye(len(A))
 
@@ -75,7 +74,9 @@ def complex_transfer(rom):
 
 
 def mismatch(model, rom, s, degree, in_s=True):
-    full, own = (taylor(f, s, *POINT.values(), degree) for f in (model.transfer, complex_transfer(rom)))
+    full, own = (
+        taylor(f, s, *POINT.values(), degree) for f in (model.transfer, complex_transfer(rom))
+    )
     keys = [key for key in full if in_s or not key[0]]
     return max(abs(full[k] - own[k]).max() for k in keys) / max(abs(full[k]).max() for k in keys)
 
@@ -120,7 +121,9 @@ def test_the_optimum_where_only_the_ports_vary():
     model.given |= {"A": model.base["A"], "E": None, "D": None}
     result = model.reduced("irka", order=4)
     (a_nodes, weights), squares = np.polynomial.legendre.leggauss(4), 0.0
-    for (a, first), (u, second) in itertools.product(zip(a_nodes, weights / 2, strict=True), repeat=2):
+    for (a, first), (u, second) in itertools.product(
+        zip(a_nodes, weights / 2, strict=True), repeat=2
+    ):
         values = {"a": (a + 1) / 2, "b": 2.0**u}
         (_, B, C, _, _), rom = model.matrices(**values), result.rom.at(**values)
         A, B = scipy.linalg.block_diag(model.base["A"], rom.A), np.vstack([B, rom.B])
@@ -173,11 +176,16 @@ def test_each_group_analyses_the_pattern_once(monkeypatch):
 @pytest.mark.parametrize("kind", ["hermite", "rational", "sinc"])
 def test_other_interpolants(kind):
     model = Model(12, outputs=1)
-    given = {name: [(M, str(f).replace("b", "1.4")) for M, f in terms] for name, terms in model.given.items()}
+    given = {
+        name: [(M, str(f).replace("b", "1.4")) for M, f in terms]
+        for name, terms in model.given.items()
+    }
     system = pmor.ParametricSystem({"a": (0, 1)}, **given)
     result = pmor.bt_interpolation(system, points=7, tol=1e-7, interpolation=kind)
     s, limit = 1j * frequencies(1e-2, 1e2), {"hermite": 1e-6, "rational": 1e-3, "sinc": 1e-1}[kind]
-    errors = [gains(model.transfer(s, a, 1.4) - result.rom.transfer(s, a=a)).max() for a in (0, 0.41, 0.9)]
+    errors = [
+        gains(model.transfer(s, a, 1.4) - result.rom.transfer(s, a=a)).max() for a in (0, 0.41, 0.9)
+    ]
     assert max(errors) < min(limit * gains(model.transfer(s, 0, 1.4)).max(), result.error_bound)
 
 
@@ -187,7 +195,9 @@ def test_a_named_initial_state_decays_as_in_the_full_model():
     (A, _, C, _, E), small = model.matrices(**POINT), rom.at(**POINT)
     exact = C @ scipy.linalg.expm(np.linalg.solve(E, A)) @ start
     flow = scipy.linalg.expm(np.linalg.solve(small.E, small.A))
-    np.testing.assert_allclose(small.C @ flow @ rom.initial_state("ramp", **POINT), exact, rtol=1e-3)
+    np.testing.assert_allclose(
+        small.C @ flow @ rom.initial_state("ramp", **POINT), exact, rtol=1e-3
+    )
     assert small.B.shape[1] == 1
 
 

@@ -21,6 +21,7 @@ from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.local_models import Local, local_models
 from pmor_parallel.reduction.parametric.points import point_runner
+from pmor_parallel.reduction.parametric.remainder import measured_remainder
 from pmor_parallel.reduction.parametric.setting import (
     MOST_POINTS,
     ParametricSetting,
@@ -32,9 +33,6 @@ from pmor_parallel.systems.samples import Site, batches, factorize_at, ports_at
 
 # The point counts tried for a tolerance, and the share of it that each local model may use.
 _COUNTS, _LOCAL_SHARE = (3, 6, 10, 15, 22, 32, 48), 0.3
-_PROBES = 16
-# Solves see the remainder only at some places.
-_MARGIN = 1.3
 
 
 def bt_interpolation(family: Family, options: Options, log: RunLog) -> Outcome:
@@ -71,18 +69,6 @@ def tightened(options: Options, share: float) -> Options:
     )
 
 
-def frequencies_of(found: list[Local], options: Options) -> np.ndarray:
-    """Enough to draw every local model. Not collective."""
-    rates = abs(np.concatenate([local.model.poles() for local in found]))
-    rates = rates[rates > 0] if rates.any() else np.ones(1)
-    low, high = options.band or (0.0, np.inf)
-    if not low and not all(local.stable for local in found):
-        low = rates.min() / 10
-    shift = float(np.sqrt(rates.min() * rates.max()))
-    responses = [Response(local.model, shift) for local in found[:: 1 + len(found) // 12]]
-    return sampling((low, min(high, 100 * max(rates.max(), low))), rates.min() / 30, responses)
-
-
 def interpolated(
     setting: ParametricSetting,
     method: str,
@@ -95,8 +81,8 @@ def interpolated(
     family, log, options = setting.family, setting.log, setting.options
     rom = InterpolatedModel(family.box, grid, [local.model for local in found])
     with log.phase("error"):
-        remainder, relative = _remainder(setting, rom, found)
-    local = max(options.tol or 0.0, 0.0) if options.points or options.level else 0.0
+        remainder, relative = measured_remainder(setting, rom, found)
+    local = (options.tol or 0.0) if options.points or options.level else 0.0
     local = max(local, *(x.bound for x in found))
     bound = local * grid.lebesgue_constant + max(remainder, surplus)
     local_share = max(x.bound / (x.gain or np.inf) for x in found) * grid.lebesgue_constant
@@ -121,49 +107,3 @@ def interpolated(
         is_judged=True,
     )
     return outcome, record.residuals[-1] <= setting.tolerance
-
-
-def _remainder(
-    setting: ParametricSetting, rom: InterpolatedModel, found: list[Local]
-) -> tuple[float, float]:
-    """The largest error that solves show, and the largest over the gain there.
-
-    They are made far from the nodes, at the frequencies where G bends most with the parameters.
-    """
-    family, solver = setting.family, setting.solver
-    sites, expected, sizes = family.comm.on_root(_probes, rom, found, setting.options)
-    values = []
-    for batch in (sites[part] for part in batches(len(sites), solver.groups)):
-        factorize_at(family, solver, batch)
-        ports = [ports_at(family, site.point) for site in batch]
-        solved = solver.solve([Sides(B, B.columns(slice(0))) for B, _ in ports])
-        for site, (_, Ct), (X, _) in zip(batch, ports, solved, strict=True):
-            values.append(family.summed(family.D, site.point) - Ct.dot(X))
-    errors = _MARGIN * gains(np.array(values) - expected)
-    return family.comm.broadcast((float(errors.max()), float((errors / (sizes + 1e-300)).max())))
-
-
-def _probes(
-    rom: InterpolatedModel, found: list[Local], options: Options
-) -> tuple[list[Site], np.ndarray, np.ndarray]:
-    box, grid, omega = rom.parameters, rom.interpolant, frequencies_of(found, options)
-    points = np.vstack([box.corners(), box.scattered(100 * len(box), 0)])
-    # A rival with a node less along each axis, through this model's own values.
-    coarser = [(sign, tuple(max(k - 1, 1) for k in counts)) for sign, counts in grid.grids]
-    rival = Interpolant("lagrange" if grid.kind == "hermite" else grid.kind, coarser)
-    own, at_nodes = (
-        rom.frequency_response(omega, **dict(zip(box.names, where.T, strict=True)))
-        for where in (points, box.from_unit(rival.nodes))
-    )
-    doubts = own - np.tensordot(rival.weights(box.to_unit(points))[..., 0], at_nodes, 1)
-    sizes, units = gains(own).max(axis=1), box.to_unit(points)
-    distances = np.linalg.norm(units[:, None] - grid.nodes, axis=2).min(axis=1)
-    merits = gains(doubts).max(axis=1) / (sizes + 1e-300 if options.rtol else 1.0) + 1e-300
-    # Each next probe is the farthest from the nodes and the other probes, weighted by its doubt.
-    chosen: list[int] = []
-    for _ in range(min(_PROBES, len(points))):
-        chosen.append(int(np.argmax(distances * np.sqrt(merits))))
-        distances = np.minimum(distances, np.linalg.norm(units - units[chosen[-1]], axis=1))
-    tops = [int(np.argmax(gains(doubts[k]))) for k in chosen]
-    sites = [Site(1j * omega[top], points[k]) for k, top in zip(chosen, tops, strict=True)]
-    return sites, own[chosen, tops], sizes[chosen]
