@@ -18,6 +18,13 @@ uses_debian_python() { has_apt && [[ $base == "$debian_python" || $base == /bin/
 
 is_root() { [[ $(id -u) == 0 ]]; }
 
+are_installed() {
+    local package
+    for package; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || return
+    done
+}
+
 # sudo may ask for a password only where someone can answer.
 can_install_packages() {
     [[ -z ${PMOR_NO_INSTALL:-} ]] || return 1
