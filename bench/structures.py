@@ -31,12 +31,12 @@ def beam(bench: Bench) -> None:
     )
     runs = bench.one_and_two(MODEL, "--order", ORDER, "--band", 0, high)
     for ranks, run in enumerate(runs, 1):
-        shown = (f"{error:.0e}" for error in errors(run.result.rom))
+        shown = (f"{error:.1e}" for error in errors(run.result.rom))
         print_row(f"pmor, {ranks} rank{'s' * (ranks > 1)}", f"{run.seconds:.2f} s", *shown)
     for task in ("pymor-arnoldi", "pymor-modal"):
         peer = bench.peer(task, MODEL, ORDER, limit=60)
         found = errors(pmor.ReducedModel(**peer.values)) if peer.values else (np.nan, np.nan)
-        print_row(task, f"{peer}, {peer.over(runs[0])}", *(f"{error:.0e}" for error in found))
+        print_row(task, f"{peer}, {peer.over(runs[0])}", *(f"{error:.1e}" for error in found))
 
 
 def _response(modes: dict[str, np.ndarray], omega: np.ndarray) -> np.ndarray:

@@ -22,7 +22,9 @@ _HOMES = {
         "save",
         "verify",
     ),
+    "api.converting": ("as_system",),
     "api.norms": ("h2_norm", "hinf_norm"),
+    "api.simulating": ("simulate",),
     "api.solvers": (
         "bernoulli",
         "energy_to_observe",

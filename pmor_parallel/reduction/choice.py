@@ -11,7 +11,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.descriptor import has_passive_structure, structure_of
+from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.span import has_algebraic_rows
@@ -53,11 +53,9 @@ def has_finite_band(options: Options) -> bool:
 def _for_structure(structure: Structure, options: Options) -> Choice:
     if structure.is_undamped:
         return for_undamped(options)
-    if not structure.matrices.is_symmetric:
-        return _BALANCING
-    if has_finite_band(options):
+    if has_finite_band(options) and structure.has_symmetric_energy:
         return Choice("krylov", "only a band matters, and a congruence keeps a structure stable")
-    if options.keep_second_order:
+    if options.keep_second_order and structure.matrices.is_symmetric:
         return Choice("krylov", "a congruence keeps M, the damping and K symmetric and definite")
     return _BALANCING
 
@@ -67,7 +65,7 @@ def _for_first_order(system: StateSpace, options: Options) -> Choice:
         return for_undamped(options)
     if has_finite_band(options) and not system.dt and has_algebraic_rows(system):
         settings = SolveSettings.of(options)
-        kind = structure_of(system, settings, thorough=False).kind
+        kind = pencil_form(system, settings, thorough=False).kind
         if kind == "large general":
             return FOR_A_GENERAL_PENCIL
         if kind == "small general" and has_passive_structure(system, settings):
