@@ -7,6 +7,7 @@ import pytest
 
 from pmor_parallel.core.launcher_environment import under_launcher
 from tests.launch_support import CHECKOUT
+from tests.slurm_support import slurm  # noqa: F401
 
 collect_ignore = [] if under_launcher() else ["spmd"]
 

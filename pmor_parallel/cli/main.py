@@ -21,6 +21,8 @@ _COMMANDS = {
     "report": "write a result as an HTML page with plots",
     "export": "write a reduced model as MatrixMarket, .npz or SPICE",
     "simulate": "compute the response of a model or a result in time",
+    "submit": "reduce a model as a SLURM job",
+    "job": "show, await or cancel a submitted job",
     "doctor": "check the installation",
 }
 

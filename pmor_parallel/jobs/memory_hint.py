@@ -1,0 +1,93 @@
+"""A first guess at a job's memory that is cheap enough for a login node. It starts no MPI."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pmor_parallel.core.rows import RowSource
+from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from pmor_parallel.formats.reading import read_model
+from pmor_parallel.formats.reading.catalog import list_entries
+from pmor_parallel.formats.reading.folder import named_files
+from pmor_parallel.formats.reading.manifest import read_manifest
+from pmor_parallel.jobs.description import Job
+
+_MOST_BYTES_READ = 16 * 2**20
+_SAMPLED_ROWS = 256
+# What is assumed of files that are too large to read: two compressed matrices of a mesh.
+_FILE_BYTES_AN_ENTRY, _ENTRIES_A_ROW, _PORTS = 12, 8, 12
+_IDLE_BYTES, _MARGIN = 200 * 2**20, 1.5
+
+
+class MemoryHint(NamedTuple):
+    """MiB for all ranks together, if the model comes from a plane mesh and from a solid one."""
+
+    plane: int
+    solid: int
+    #: Whether the sizes are those of the matrices, and not guessed from those of the files.
+    has_sizes: bool
+
+
+class _Sizes(NamedTuple):
+    n: float
+    entries_a_row: float
+    ports: int
+
+
+def memory_hint(job: Job, ranks: int) -> MemoryHint:
+    """Raises InputError for a model that is missing or, if it is small, for any bad one."""
+    name = job.model.name
+    if name.startswith(PREFIX):
+        sizes, has_sizes = _sizes(example_matrices(name)), True
+    elif (stored := _bytes_stored(Path(os.path.expanduser(name)))) <= _MOST_BYTES_READ:
+        sizes, has_sizes = _sizes(read_model(name).matrices), True
+    else:
+        n = stored / _FILE_BYTES_AN_ENTRY / _ENTRIES_A_ROW
+        sizes, has_sizes = _Sizes(n, _ENTRIES_A_ROW, _PORTS), False
+    n, row, ports = sizes
+    groups = math.ceil(ranks / (job.options.group_size or 1))
+
+    def mib(factor_entries: float) -> int:
+        # Symmetry is unknown, so each of at most 8 groups is given room for L and U.
+        a_group = 24 * min(factor_entries, n * n / 2) + 120 * n * row
+        shared = 8 * n * (200 + 32 * ports)
+        total = 48 * n * n if job.options.solver == "sign" else min(groups, 8) * a_group + shared
+        return math.ceil((ranks * _IDLE_BYTES + _MARGIN * total) / 2**20)
+
+    plane = mib(n * math.log2(n + 1) * (1 + row / 4))
+    return MemoryHint(plane, max(plane, mib(3 * math.sqrt(row) * n ** (4 / 3))), has_sizes)
+
+
+def _bytes_stored(path: Path) -> int:
+    if os.path.isdir(path):
+        files = [item.entry.path for item in named_files(path)]
+        if len(manifests := [file for file in files if file.suffix.lower() == ".toml"]) == 1:
+            files += _files_of(manifests[0])
+    elif path.suffix.lower() == ".toml":
+        files = _files_of(path)
+    elif len(list_entries(path)) == 1:  # one matrix of a set, as A.mtx or rail.A
+        beside = (item.entry.path for item in named_files(path.parent))
+        files = [path, *(f for f in beside if f.suffix == path.suffix or f.stem == path.stem)]
+    else:
+        files = [path]
+    return sum(os.path.getsize(file) for file in set(files) if os.path.isfile(file))
+
+
+def _files_of(manifest: Path) -> list[Path]:
+    return [entry.path for entry in read_manifest(manifest).matrices.values()]
+
+
+def _sizes(matrices: dict[str, Any]) -> _Sizes:
+    main = matrices["K" if "K" in matrices else "A"]
+    n = main.shape[0]
+    if isinstance(main, RowSource):
+        main = main.rows(n // 2, min(n, n // 2 + _SAMPLED_ROWS))
+    entries = main.nnz if scipy.sparse.issparse(main) else np.count_nonzero(main)
+    outputs = [M.shape[0] for key in ("C", "Cp", "Cv") if (M := matrices.get(key)) is not None]
+    return _Sizes(n, entries / main.shape[0], matrices["B"].shape[1] + max(outputs))

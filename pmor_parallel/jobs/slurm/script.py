@@ -1,0 +1,173 @@
+"""The batch script of a job."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from pmor_parallel.core.errors import InputError, StoppedError
+from pmor_parallel.jobs.command_line import reduce_arguments
+from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.mpiexec import launch_environment
+from pmor_parallel.jobs.slurm.launcher import launcher_command
+from pmor_parallel.jobs.slurm.resources import Resources, seconds_of
+from pmor_parallel.jobs.slurm.site import Site
+
+# The log is named relative to the job's folder: sbatch would expand % and \ in a full path.
+LOG, EXIT_CODE = "slurm.log", "exit-code"
+_WARNING_WITHOUT_LIMIT, _LONGEST_WARNING = 120, 900
+
+_SCRIPT = """\
+#!/bin/bash
+# shellcheck disable=SC2016 # names are quoted so that nothing in them expands
+{directives}
+
+# `pmor job` reads the exit code here once SLURM has forgotten the job.
+folder={folder}
+mkdir -p -- "$folder" && rm -f -- "$folder/{exit_code}"
+trap 'echo $? >"$folder/{exit_code}"' EXIT
+
+# SIGUSR1 warns of the time limit. SIGTERM, which SLURM sends to the ranks too, ends the job.
+ranks='' warned='' ending=''
+trap 'warned=1; [[ -z $ranks ]] || kill -USR1 "$ranks"' USR1
+trap 'ending=1' TERM
+
+set -e
+cd -- {directory}
+{setup}set +e
+export OMP_NUM_THREADS={threads} OPENBLAS_NUM_THREADS={threads} MKL_NUM_THREADS={threads}
+export SRUN_CPUS_PER_TASK={threads}
+{import_path}
+restarts=${{SLURM_RESTART_COUNT:-0}} resume=()
+((restarts == 0)) || resume=(--resume)
+[[ -z $ending ]] || exit 143
+
+{launcher} \\
+    {program} reduce "${{resume[@]}}" \\
+    {arguments} &
+ranks=$!
+# A signal interrupts `wait`, so only the last one gives the ranks' exit code.
+while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
+wait "$ranks"
+code=$? ranks=''
+
+# {stopped}: the ranks wrote a checkpoint. 138: the warning came before they could heed it.
+[[ $code == {stopped} || ($code == 138 && -n $warned) ]] || exit "$code"
+# scontrol would requeue even a cancelled job.
+state=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T)
+[[ -z $ending && $state == RUNNING ]] || exit {stopped}
+if ((restarts >= {max_restarts})); then
+    echo "pmor: not done after $restarts restarts. Submit it again with --resume." >&2
+elif scontrol requeue "$SLURM_JOB_ID"; then
+    echo "pmor: requeued, for restart $((restarts + 1)) of at most {max_restarts}." >&2
+else
+    echo "pmor: SLURM did not requeue the job. Submit it again with --resume." >&2
+fi
+exit {stopped}
+"""
+
+
+@dataclass(frozen=True)
+class BatchJob:
+    script: str
+    #: The options of sbatch, which the script holds too.
+    options: tuple[str, ...]
+    #: For the script, the log and the job's number.
+    folder: Path
+
+
+def job_folder(output: str | os.PathLike[str]) -> Path:
+    """Beside the result, which appears whole or not at all."""
+    return Path(os.path.abspath(output) + ".slurm")
+
+
+def batch_job(
+    job: Job,
+    resources: Resources,
+    site: Site,
+    directory: str | os.PathLike[str] = ".",
+    flags: Iterable[str] = (),
+) -> BatchJob:
+    """The job's paths are relative to `directory`. `flags` are further ones of `pmor reduce`."""
+    directory = os.path.abspath(directory)
+    folder = job_folder(os.path.join(directory, job.output))
+    options = (*site.sbatch, *_options(resources, site, folder.stem))
+    # -P keeps files in the job's directory from shadowing modules.
+    python = [sys.executable, *["-P"] * (sys.version_info >= (3, 11)), "-m", "pmor_parallel"]
+    import_path = None if site.program else launch_environment().get("PYTHONPATH")
+    script = _SCRIPT.format(
+        directives="\n".join(map(_directive, options)),
+        folder=_quoted(str(folder)),
+        exit_code=EXIT_CODE,
+        directory=_quoted(directory),
+        setup=site.setup.strip() + "\n" if site.setup.strip() else "",
+        threads=resources.threads,
+        import_path=_export_import_path(import_path) if import_path else "",
+        launcher=_joined(launcher_command(site, resources.ranks)),
+        program=_joined(site.program or python),
+        arguments=_joined([*flags, *reduce_arguments(job)]),
+        stopped=StoppedError.exit_code,
+        max_restarts=site.max_restarts,
+    )
+    return BatchJob(script, options, folder)
+
+
+def _options(resources: Resources, site: Site, output: str) -> list[str]:
+    values = {
+        "job-name": resources.job_name or "pmor-" + re.sub(r"[^A-Za-z0-9.-]+", "_", output)[:60],
+        "nodes": resources.nodes,
+        "ntasks": resources.ranks,
+        "cpus-per-task": resources.threads,
+        "time": resources.time,
+        "mem": resources.memory,
+        "partition": resources.partition,
+        "account": resources.account,
+        "output": LOG,
+        "open-mode": "append",
+        "signal": f"B:USR1@{_warning_seconds(resources, site)}",
+    }
+    given = [f"--{name}={value}" for name, value in values.items() if value is not None]
+    return [*given, "--requeue"]
+
+
+def _warning_seconds(resources: Resources, site: Site) -> int:
+    limit = seconds_of(resources.time) if resources.time else 0
+    if site.warning_seconds is None:
+        return min(limit // 10, _LONGEST_WARNING) or _WARNING_WITHOUT_LIMIT
+    if 0 < limit <= site.warning_seconds:
+        raise InputError(
+            f"The job would be stopped as it starts: warning_seconds is {site.warning_seconds}, "
+            f"and the time limit {limit} s. Ask for more --time."
+        )
+    return site.warning_seconds
+
+
+def _export_import_path(path: str) -> str:
+    """What the set-up's modules add to it stays."""
+    return f"export PYTHONPATH={_quoted(path)}${{PYTHONPATH:+:$PYTHONPATH}}\n"
+
+
+def _directive(option: str) -> str:
+    name, equals, value = option.partition("=")
+    if not re.fullmatch(r"[\w.,:@/+-]*", value, re.ASCII):
+        value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+    return f"#SBATCH {name}{equals}{value}"
+
+
+def _joined(words: Iterable[str]) -> str:
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """One shell word on one line: sbatch finds #PBS lines even between quotes."""
+    if "\0" in word:
+        raise InputError(f"{word!r} holds a NUL character, which no name can. Remove it.")
+    if word.isprintable():
+        return shlex.quote(word)
+    escaped = re.sub(rb"[^ -~]|['\\]", lambda byte: b"\\x%02x" % byte[0][0], os.fsencode(word))
+    return f"$'{escaped.decode()}'"
