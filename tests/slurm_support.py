@@ -53,6 +53,8 @@ class Cluster:
             "SLURM_CONF": str(folder / "slurm.conf"),
             "XDG_CONFIG_HOME": str(folder),
             "PMOR_CLUSTER_CONFIG": "",
+            # The node claims more cores than the machine may have.
+            "OMPI_MCA_mpi_yield_when_idle": "1",
         }
 
     def run(self, *command, **changes):

@@ -16,7 +16,7 @@ from tests.slurm_support import until
 
 AWKWARD = "a b'\"%j\\$(touch ran)`touch ran`é\n#SBATCH --partition=closed\n#PBS -q closed\n"
 # Long enough to be caught at work, with a checkpoint after each round to show that it is.
-SLOW = ("example:convdiff2d,grid=70", "--order", 10, "--solver", "adi", "--ranks", 2)
+SLOW = ("example:convdiff2d,grid=140", "--order", 10, "--solver", "adi", "--ranks", 2)
 WATCHED = (*SLOW, "--checkpoint-interval", 0)
 
 
@@ -72,7 +72,9 @@ def test_two_ranks_under_awkward_names(slurm, tmp_path):
     np.testing.assert_allclose(report_in(out)["hsv"][:6], reference.dense_hsv(model)[:6], rtol=1e-6)
     assert not list(tmp_path.rglob("ran"))
     # The script's own lines say the same to sbatch as the command line did.
-    again = output_of(slurm.run("sbatch", "--parsable", "--hold", job.folder / "job.sh"))
+    again = output_of(
+        slurm.run("sbatch", "--parsable", "--hold", job.folder / "job.sh", cwd=tmp_path)
+    )
     assert [slurm.field(again, field) for field in ("Name", "Partition")] == [name, "main"]
     output_of(slurm.run("scancel", again))
 

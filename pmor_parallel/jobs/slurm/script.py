@@ -18,7 +18,6 @@ from pmor_parallel.jobs.slurm.launcher import launcher_command
 from pmor_parallel.jobs.slurm.resources import Resources, seconds_of
 from pmor_parallel.jobs.slurm.site import Site
 
-# The log is named relative to the job's folder: sbatch would expand % and \ in a full path.
 LOG, EXIT_CODE = "slurm.log", "exit-code"
 _WARNING_WITHOUT_LIMIT, _LONGEST_WARNING = 120, 900
 
@@ -30,7 +29,7 @@ _SCRIPT = """\
 # `pmor job` reads the exit code here once SLURM has forgotten the job.
 folder={folder}
 mkdir -p -- "$folder" && rm -f -- "$folder/{exit_code}"
-trap 'echo $? >"$folder/{exit_code}"' EXIT
+{redirection}trap 'echo $? >"$folder/{exit_code}"' EXIT
 
 # SIGUSR1 warns of the time limit. SIGTERM, which SLURM sends to the ranks too, ends the job.
 ranks='' warned='' ending=''
@@ -96,7 +95,11 @@ def batch_job(
     """The job's paths are relative to `directory`. `flags` are further ones of `pmor reduce`."""
     directory = os.path.abspath(directory)
     folder = job_folder(os.path.join(directory, job.output))
-    options = (*site.sbatch, *_options(resources, site, folder.stem))
+    # SLURM rewrites % and \ anywhere in a log's path, so the script opens such a log itself.
+    # Otherwise SLURM does, in the folder that sbatch runs in, and adds its own messages.
+    is_pattern = re.search(r"[%\\]", os.path.realpath(folder)) is not None
+    log = os.devnull if is_pattern else LOG
+    options = (*site.sbatch, *_options(resources, site, folder.stem, log))
     # -P keeps files in the job's directory from shadowing modules.
     python = [sys.executable, *["-P"] * (sys.version_info >= (3, 11)), "-m", "pmor_parallel"]
     import_path = None if site.program else launch_environment().get("PYTHONPATH")
@@ -104,6 +107,7 @@ def batch_job(
         directives="\n".join(map(_directive, options)),
         folder=_quoted(str(folder)),
         exit_code=EXIT_CODE,
+        redirection=f'exec >>"$folder/{LOG}" 2>&1\n' if is_pattern else "",
         directory=_quoted(directory),
         setup=site.setup.strip() + "\n" if site.setup.strip() else "",
         threads=resources.threads,
@@ -117,7 +121,7 @@ def batch_job(
     return BatchJob(script, options, folder)
 
 
-def _options(resources: Resources, site: Site, output: str) -> list[str]:
+def _options(resources: Resources, site: Site, output: str, log: str) -> list[str]:
     values = {
         "job-name": resources.job_name or "pmor-" + re.sub(r"[^A-Za-z0-9.-]+", "_", output)[:60],
         "nodes": resources.nodes,
@@ -127,7 +131,7 @@ def _options(resources: Resources, site: Site, output: str) -> list[str]:
         "mem": resources.memory,
         "partition": resources.partition,
         "account": resources.account,
-        "output": LOG,
+        "output": log,
         "open-mode": "append",
         "signal": f"B:USR1@{_warning_seconds(resources, site)}",
     }
