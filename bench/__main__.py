@@ -2,7 +2,7 @@
 
 import argparse
 
-from bench import dense, interpolation, kills, sparse, structures
+from bench import dense, interpolation, kills, reading, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "irka": interpolation.irka,
     "beam": structures.beam,
     "kills": kills.kills,
+    "reading": reading.matrix_market,
 }
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)
