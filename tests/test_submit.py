@@ -51,13 +51,18 @@ def linter(package, name):
         "--tol 1e-7 --band 0 inf --solver adi --dt 0 --group-size 2 --verify --save-basis",
         "--method krylov --order 4 --expansion-points=-1+2i --expansion-points 0 inf",
         "--method modal --order 4 --no-static-correction --rayleigh 0.1 0 --petsc-options=-a",
-        "--method guyan --masters 1 5 --modal-damping 0.02",
+        "--method guyan --masters 1 5 --modal-damping 0.02 --matrix K=k.mat:S --matrix M=m.mtx",
         "--resume --keep-gramians --checkpoint=-c --checkpoint-interval 0",
     ],
 )
 def test_a_job_survives_its_command_line(flags):
     job = job_from(["model.mat", "-o", "out", *flags.split()])
     assert job_from(reduce_arguments(job)) == job
+
+
+def test_the_limits_on_a_model_are_not_dropped():
+    with pytest.raises(InputError, match="limits"):
+        reduce_arguments(Job(Model("model.zip", within="uploads"), "out", Options()))
 
 
 @pytest.mark.parametrize("name", NAMES, ids=range(len(NAMES)))
@@ -118,8 +123,9 @@ def test_a_bad_request(words, cause, capsys, monkeypatch, tmp_path):
         ("time = 04:00:00", "time must be"),
         ("sbatch = ['-q long']", "long options"),
         ("launcher = 'srun \"'", "not a valid command"),
+        ("sbatch = ['--chdir=/a']", "could not follow"),
         ("max_restarts = -1", "0 or more"),
-        ("format_version = 2", "Upgrade"),
+        ("format_version = 2", "upgrade"),
         ("setup = module load", "not valid TOML"),
     ],
 )

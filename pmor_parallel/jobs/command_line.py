@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
 from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, stated_facts
 
 
 def reduce_arguments(job: Job) -> list[str]:
     """What follows `pmor reduce`. Further flags go before these. No name is taken for a flag."""
+    if (job.model.within, job.model.max_unpacked) != (None, None):
+        raise InputError("No flag passes on a model's limits. Read it within them, and convert it.")
     words = [f"--output={job.output}"]
+    words += [f"--matrix={role}={source}" for role, source in job.model.matrices]
     for name, value in stated_facts(job.model).items():
         words += _flag(name, MODEL_FACTS[name], value)
     for name, declared in DECLARATIONS.items():

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import RowSource
 from pmor_parallel.examples.catalog import PREFIX, example_matrices
 from pmor_parallel.formats.reading import read_model
+from pmor_parallel.formats.reading.archive import is_archive
 from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.folder import named_files
 from pmor_parallel.formats.reading.manifest import read_manifest
-from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.description import Job, Model
 
 _MOST_BYTES_READ = 16 * 2**20
 _SAMPLED_ROWS = 256
@@ -45,8 +48,8 @@ def memory_hint(job: Job, ranks: int) -> MemoryHint:
     name = job.model.name
     if name.startswith(PREFIX):
         sizes, has_sizes = _sizes(example_matrices(name)), True
-    elif (stored := _bytes_stored(Path(os.path.expanduser(name)))) <= _MOST_BYTES_READ:
-        sizes, has_sizes = _sizes(read_model(name).matrices), True
+    elif (stored := _bytes_stored(job.model)) <= _MOST_BYTES_READ:
+        sizes, has_sizes = _sizes(read_model(name, dict(job.model.matrices)).matrices), True
     else:
         n = stored / _FILE_BYTES_AN_ENTRY / _ENTRIES_A_ROW
         sizes, has_sizes = _Sizes(n, _ENTRIES_A_ROW, _PORTS), False
@@ -64,23 +67,27 @@ def memory_hint(job: Job, ranks: int) -> MemoryHint:
     return MemoryHint(plane, max(plane, mib(3 * math.sqrt(row) * n ** (4 / 3))), has_sizes)
 
 
-def _bytes_stored(path: Path) -> int:
+def _bytes_stored(model: Model) -> int:
+    path, sources = Path(os.path.expanduser(model.name)), dict(model.matrices)
+    folder = path if os.path.isdir(path) else path.parent
+    files = [path]
+    for source in sources.values():  # FILE or FILE:VARIABLE
+        files += [folder / source, folder / source.rpartition(":")[0]]
     if os.path.isdir(path):
-        files = [item.entry.path for item in named_files(path)]
-        if len(manifests := [file for file in files if file.suffix.lower() == ".toml"]) == 1:
-            files += _files_of(manifests[0])
-    elif path.suffix.lower() == ".toml":
-        files = _files_of(path)
-    elif len(list_entries(path)) == 1:  # one matrix of a set, as A.mtx or rail.A
-        beside = (item.entry.path for item in named_files(path.parent))
-        files = [path, *(f for f in beside if f.suffix == path.suffix or f.stem == path.stem)]
-    else:
-        files = [path]
+        files += [item.entry.path for item in named_files(path)]
+    elif path.suffix.lower() != ".toml" and _is_one_of_a_set(path):
+        beside = (item.entry.path for item in named_files(folder))
+        files += [file for file in beside if file.suffix == path.suffix or file.stem == path.stem]
+    if len(manifests := {file for file in files if file.suffix.lower() == ".toml"}) == 1:
+        with suppress(InputError):  # in a folder, it may be no manifest at all
+            entries = read_manifest(manifests.pop(), sources, []).matrices.values()
+            files += [entry.path for entry in entries]
     return sum(os.path.getsize(file) for file in set(files) if os.path.isfile(file))
 
 
-def _files_of(manifest: Path) -> list[Path]:
-    return [entry.path for entry in read_manifest(manifest).matrices.values()]
+def _is_one_of_a_set(path: Path) -> bool:
+    """As A.mtx and rail.A are."""
+    return not is_archive(path) and len(list_entries(path)) == 1
 
 
 def _sizes(matrices: dict[str, Any]) -> _Sizes:

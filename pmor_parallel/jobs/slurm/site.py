@@ -29,6 +29,7 @@ _SETTINGS = {
     "warning_seconds": Declaration(int, "from the signal to the time limit"),
 }
 _KEYS = (*_DEFAULTS, *_SETTINGS, "sbatch", "format_version")
+_UNTRACEABLE = ("--chdir", "--array", "--wait")
 _LONGEST_WARNING = 65535  # sbatch's own limit
 
 
@@ -71,7 +72,9 @@ def read_site(path: str | os.PathLike[str] | None = None) -> Site:
 
 def _site(table: dict[str, Any]) -> Site:
     if table.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"this pmor reads only format_version {FORMAT_VERSION}. Upgrade it.")
+        raise InputError(
+            f"format_version must be the number {FORMAT_VERSION}. For a later one, upgrade."
+        )
     if unknown := [key for key in table if key not in _KEYS]:
         raise InputError(f"there is no key {unknown[0]!r}. The keys are {', '.join(_KEYS)}.")
     defaults = {key: table[key] for key in _DEFAULTS if key in table}
@@ -99,6 +102,8 @@ def _options(options: Any) -> tuple[str, ...]:
         raise InputError('sbatch must be a list of long options: ["--qos=long", "--exclusive"].')
     for option in options:
         require_one_line("an sbatch option", option)
+        if (name := option.partition("=")[0]) in _UNTRACEABLE:
+            raise InputError(f"with {name}, pmor could not follow the job. Remove it from sbatch.")
     return tuple(options)
 
 
