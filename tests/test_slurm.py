@@ -51,7 +51,18 @@ def out(tmp_path):
 @pytest.fixture(scope="module")
 def direct_hsv(tmp_path_factory):
     out = tmp_path_factory.mktemp("direct") / "out"
-    output_of(run(sys.executable, "-m", "pmor_parallel", "reduce", *SLOW, "-o", out))
+    output_of(
+        run(
+            sys.executable,
+            "-m",
+            "pmor_parallel",
+            "reduce",
+            *SLOW,
+            "-o",
+            out,
+            OMPI_MCA_mpi_yield_when_idle=1,
+        )
+    )
     return report_in(out)["hsv"][:10]
 
 

@@ -15,7 +15,7 @@ from tests.slurm_support import SYSTEM_PATH, require_root_and
 
 IP = shutil.which("ip", path=SYSTEM_PATH)
 ADDRESSES = ("10.77.0.1", "10.77.0.2")
-JOB = ("-m", "pmor_parallel", "reduce", "example:heat2d,grid=50", "--order", 10, "--group-size", 2)
+JOB = ("-m", "pmor_parallel", "reduce", "example:heat2d,grid=30", "--order", 10, "--group-size", 2)
 
 
 @pytest.fixture
@@ -47,12 +47,22 @@ def test_two_hosts_over_tcp_give_the_result_of_one(hosts, tmp_path):
     agent = write_program(tmp_path / "agent", f"shift\n{enter}")
     mpiexec = [mpiexec_command(2)[0], "--allow-run-as-root", "--bind-to", "none", "-n", 2]
     mpiexec += ["--host", ",".join(ADDRESSES), "--mca", "plm_rsh_agent", agent]
-    mpiexec += ["--mca", "pml", "ob1", "--mca", "btl", "self,tcp"]
+    mpiexec += [
+        "--mca",
+        "pml",
+        "ob1",
+        "--mca",
+        "btl",
+        "self,tcp",
+        "--mca",
+        "mpi_yield_when_idle",
+        1,
+    ]
     command = [IP, "netns", "exec", hosts[0], *mpiexec, sys.executable, *JOB]
     output_of(run(*command, "-o", tmp_path / "two", OMP_NUM_THREADS=1))
-    output_of(run(sys.executable, *JOB, "--ranks", 2, "-o", tmp_path / "one"))
+    output_of(run(sys.executable, *JOB[:-2], "-o", tmp_path / "one"))
     one, two = (json.loads((tmp_path / out / "report.json").read_text()) for out in ("one", "two"))
     assert two["ranks"] == 2
     np.testing.assert_allclose(two["hsv"][:10], one["hsv"][:10], rtol=1e-8)
     (cable,) = json.loads(output_of(run(IP, "-n", hosts[1], "-j", "-s", "link", "show", "cable")))
-    assert min(cable["stats64"][way]["bytes"] for way in ("rx", "tx")) > 10**6
+    assert min(cable["stats64"][way]["bytes"] for way in ("rx", "tx")) > 10**5

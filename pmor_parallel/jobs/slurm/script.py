@@ -23,7 +23,7 @@ _WARNING_WITHOUT_LIMIT, _LONGEST_WARNING = 120, 900
 
 _SCRIPT = """\
 #!/bin/bash
-# shellcheck disable=SC2016 # names are quoted so that nothing in them expands
+# shellcheck disable=SC1003,SC2016,SC2089,SC2090 # quotes in names are meant literally
 {directives}
 
 # `pmor job` reads the exit code here once SLURM has forgotten the job.
