@@ -148,7 +148,7 @@ def test_time_limits_are_read_as_sbatch_documents_them():
 
 def test_the_memory_hint_covers_a_real_run(tmp_path):
     words = ["example:heat3d,grid=24", "-o", "out", "--order", "10"]
-    output_of(run(sys.executable, "-m", "pmor_parallel", "reduce", *words))
+    output_of(run(sys.executable, "-m", "pmor_parallel", "reduce", *words, OMP_NUM_THREADS=1))
     (peak,) = json.loads((tmp_path / "out/report.json").read_text())["peak_memory_mib"]
     assert peak < memory_hint.memory_hint(job_from(words), 1).solid < 4 * peak
 
