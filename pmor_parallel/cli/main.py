@@ -22,6 +22,8 @@ _COMMANDS = {
     "evaluate": "write a parametric result at one point of its parameters",
     "export": "write a reduced model as MatrixMarket, .npz or SPICE",
     "simulate": "compute the response of a model or a result in time",
+    "submit": "reduce a model as a SLURM job",
+    "job": "show, await or cancel a submitted job",
     "convert": "write a model in the form that ranks load in parallel",
     "doctor": "check the installation",
 }
