@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ DEFAULT_STEPS, MOST_STEPS = 1000, 10**7
 DEFAULT_RTOL = 1e-6
 #: A state beyond this has diverged. Its square is still a number.
 DIVERGED = 1e140
+_FEWEST_STEPS, _MOST_RESTARTS = 50, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,22 @@ def divergence(time: float) -> NumericalError:
         f"The simulation diverged by t = {time:.6g}: the state passed {DIVERGED:.0e}. "
         "`pmor inspect` tells whether the model is stable. If it is not meant to be, end earlier."
     )
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A span of time in which no input jumps."""
+
+    start: float
+    end: float
+    longest_step: float
+    _signals: Sequence[Signal]
+    _copies: int
+
+    def input(self, time: float) -> np.ndarray:
+        """At the end, the value just before it."""
+        times = np.array([min(max(time, self.start), self.end * (1 - 1e-14))])
+        return np.array([signal(times)[0] for signal in self._signals] * self._copies)
 
 
 class Drive:
@@ -86,6 +104,18 @@ class Drive:
     def pieces(self) -> Pieces:
         pieces = fitted(self._signals, self.end)
         return Pieces(pieces.edges, self._for_all(pieces.coefficients))
+
+    def stretches(self) -> list[Stretch]:
+        """For a solver with error control. With very many corners, it steps no farther than they
+        lie apart."""
+        grid = np.linspace(0.0, self.end, 4001)
+        corners = np.concatenate([signal.corners(grid) for signal in self._signals])
+        edges = np.unique([0.0, *corners[(corners > 1e-12 * self.end) & (corners < self.end * (1 - 1e-12))], self.end])
+        longest = self.end / _FEWEST_STEPS
+        if len(edges) > _MOST_RESTARTS:
+            edges, longest = edges[[0, -1]], min(longest, float(np.median(np.diff(edges))))
+        copies = self._inputs // len(self._signals)
+        return [Stretch(*ends, longest, self._signals, copies) for ends in itertools.pairwise(edges)]
 
     def at_samples(self, samples: np.ndarray) -> np.ndarray:
         """In discrete time, where an impulse is 1 at the first sample."""

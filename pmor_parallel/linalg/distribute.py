@@ -61,10 +61,10 @@ def own_rows(name: str, matrix: Any, layout: Layout, transposed: bool = False) -
     comm = layout.comm
     if isinstance(matrix, OnRoot):
         whole = matrix.matrix.T if transposed and comm.rank == 0 else matrix.matrix
-        rows = _redistributed(whole, range(layout.n if comm.rank == 0 else 0), layout)
+        rows = redistributed(whole, range(layout.n if comm.rank == 0 else 0), layout)
     elif isinstance(matrix, _Vector):
         held = range(*matrix.vector.getOwnershipRange())
-        rows = _redistributed(matrix.vector.array_r[:, None], held, layout)
+        rows = redistributed(matrix.vector.array_r[:, None], held, layout)
     elif isinstance(matrix, PETSc.Mat):
         rows = _petsc_rows(name, matrix, layout, transposed)
     else:
@@ -113,12 +113,13 @@ def _petsc_rows(name: str, matrix: Any, layout: Layout, transposed: bool) -> Row
     plain.destroy()
     rows = scipy.sparse.csr_matrix((values, columns, pointers), (len(held), matrix.getSize()[1]))
     if not transposed:
-        return _redistributed(rows, held, layout)
+        return redistributed(rows, held, layout)
     parts = layout.comm.exchange([rows[:, part.start : part.stop] for part in layout.ranges])
     return scipy.sparse.vstack(parts).T.tocsr()
 
 
-def _redistributed(rows: Rows, held: range, layout: Layout) -> Rows:
+def redistributed(rows: Rows, held: range, layout: Layout) -> Rows:
+    """From the rows `held` on each rank, those that the layout gives it."""
     rows = _sliceable(rows)
     cuts = [overlap(held, wanted) for wanted in layout.ranges]
     parts = layout.comm.exchange([None if rows is None else rows[cut] for cut in cuts])

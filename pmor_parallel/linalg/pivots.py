@@ -40,3 +40,16 @@ def rows_of(X: Tall, rows: Sequence[int]) -> np.ndarray:
     values = np.zeros((len(rows), X.width), X.local.dtype)
     values[mine] = X.local[places[mine]]
     return X.layout.comm.sum(values)
+
+
+def greedy_rows(U: Tall) -> list[int]:
+    """For each column, the row where those before it interpolate it worst. Collective.
+
+    Chaturantabut and Sorensen, SIAM J. Sci. Comput. 32 (2010).
+    """
+    chosen: list[int] = []
+    for index in range(U.width):
+        known = rows_of(U, chosen)
+        weights = np.linalg.solve(known[:, :index], known[:, [index]]) if index else known[:, :1]
+        chosen += pivot_rows(U.columns([index]) - U.columns(slice(index)) @ weights, 1)
+    return chosen

@@ -6,6 +6,7 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.linalg import distribute
@@ -68,6 +69,14 @@ class GivenMatrices:
     def square(self, name: str) -> SquareMatrix:
         rows = distribute.own_rows(name, self._matrices[name], self.layout)
         return square_matrix(self.layout, rows)
+
+    def require_shape(self, name: str, shape: tuple[int, int]) -> None:
+        if self.shapes.get(name, shape) != shape:
+            raise InputError(f"{name} is {_times(self.shapes[name])}, but it must be {_times(shape)}.")
+
+    def sparse_rows(self, name: str, layout: Layout | None = None) -> scipy.sparse.csr_matrix:
+        rows = distribute.own_rows(name, self._matrices[name], layout or self.layout)
+        return scipy.sparse.csr_matrix(rows)
 
     def tall(self, name: str, transposed: bool = False) -> Tall:
         """B, or the transpose of an output matrix, which is zero if it was left out."""

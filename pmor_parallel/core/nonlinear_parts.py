@@ -1,0 +1,163 @@
+"""The kinds of nonlinear term in a reduced model. Plain NumPy."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.formulas import Formula
+
+# The weight of a linearization falls with this power of the squared distance from it.
+_SHARPNESS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Entrywise:
+    """F g(offsets + G z), with G and the offsets stacked for the variables of g in turn."""
+
+    F: np.ndarray
+    G: np.ndarray
+    offsets: np.ndarray
+    formula: Formula
+    variables: tuple[str, ...]
+
+    @cached_property
+    def _slopes(self) -> list[Formula]:
+        return [self.formula.derivative(name) for name in self.variables]
+
+    def rate(self, z: np.ndarray) -> np.ndarray:
+        return self.F @ self.formula(**self._arguments(z))
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        arguments = self._arguments(z)
+        pairs = zip(self._slopes, self.G, strict=True)
+        return self.F @ sum(slope(**arguments)[:, None] * G for slope, G in pairs)
+
+    def projected(self, V: np.ndarray, W: np.ndarray) -> Entrywise:
+        return replace(self, F=W.T @ self.F, G=self.G @ V)
+
+    def _arguments(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.variables, self.offsets + self.G @ z, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A tensor applied to z along all its axes but the first, in which it is symmetric."""
+
+    tensor: np.ndarray
+
+    def rate(self, z: np.ndarray) -> np.ndarray:
+        return self._matrix(z) @ z
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        return (self.tensor.ndim - 1) * self._matrix(z)
+
+    def _matrix(self, z: np.ndarray) -> np.ndarray:
+        values = self.tensor.reshape(-1, len(z))
+        for _ in range(self.tensor.ndim - 2):
+            values = (values @ z).reshape(-1, len(z))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A smooth blend of the linear maps `slopes` z + `constants`, each true near its centre."""
+
+    slopes: np.ndarray
+    constants: np.ndarray
+    #: Distances are those of `metric` z from the centres, which are about 1 apart.
+    metric: np.ndarray
+    centres: np.ndarray
+
+    def rate(self, z: np.ndarray) -> np.ndarray:
+        return self._weights(z)[0] @ (self.slopes @ z + self.constants)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        weights, gaps, squares = self._weights(z)
+        values = self.slopes @ z + self.constants
+        rates = -2 * _SHARPNESS * (weights / squares)[:, None] * gaps @ self.metric
+        return np.tensordot(weights, self.slopes, 1) + (values - weights @ values).T @ rates
+
+    def _weights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        gaps = self.metric @ z - self.centres
+        squares = (gaps * gaps).sum(axis=1) + 1e-2
+        weights = (squares.min() / squares) ** _SHARPNESS
+        return weights / weights.sum(), gaps, squares
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """F f(x)[rows], for a Python function and x[columns] = offsets + G z."""
+
+    F: np.ndarray
+    G: np.ndarray
+    offsets: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    n: int
+    function: Callable[..., Any] | None = field(default=None, repr=False)
+
+    @cached_property
+    def _state(self) -> np.ndarray:
+        return np.zeros(self.n)  # only the pages of `columns` ever take memory
+
+    @cached_property
+    def _on_rows(self) -> Callable[[np.ndarray, np.ndarray], Any]:
+        if self.function is None:
+            raise InputError(
+                "This reduced model calls the Python function of its full model, which is not "
+                "stored. Give it with --function FILE.py, or with rom.with_function(f)."
+            )
+        return on_rows(self.function)
+
+    def rate(self, z: np.ndarray) -> np.ndarray:
+        self._state[self.columns] = self.offsets + self.G @ z
+        return self.F @ self._on_rows(self._state, self.rows)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        size = abs(self.offsets + self.G @ z).max(initial=0.0) or 1e-3
+        steps = 1e-6 * size / (abs(self.G).max(axis=0, initial=0.0) + 1e-100)
+        changes = [self.rate(z + move) - self.rate(z - move) for move in np.diag(steps)]
+        return np.reshape(changes, (len(z), len(z))).T / (2 * steps)
+
+    def projected(self, V: np.ndarray, W: np.ndarray) -> Sampled:
+        return replace(self, F=W.T @ self.F, G=self.G @ V)
+
+
+Part = Entrywise | Polynomial | Piecewise | Sampled
+
+
+def takes_rows(function: Callable[..., Any]) -> bool:
+    """Whether a user's function is f(x, rows), and not f(x)."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # a compiled function, which does not say
+        return False
+    return "rows" in inspect.signature(function).parameters
+
+
+def on_rows(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], Any]:
+    """A user's f or Jacobian, as a function of x and of the rows that are wanted."""
+    is_partial, name = takes_rows(function), getattr(function, "__name__", "the function")
+
+    def call(x: np.ndarray, rows: np.ndarray) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                values = function(x, rows) if is_partial else function(x)
+        except Exception as error:
+            raise InputError(f"The model's {name} raised {error!r}.") from error
+        values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)
+        wanted = len(rows) if is_partial else len(x)
+        if values.shape[:1] != (wanted,) or values.dtype.kind not in "biuf":
+            raise InputError(f"The model's {name} must return {wanted} real rows, not {values.shape}.")
+        return values if is_partial else values[rows]
+
+    return call

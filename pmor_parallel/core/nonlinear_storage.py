@@ -1,0 +1,56 @@
+"""A nonlinear model as text and arrays, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.formulas import parse_formula
+from pmor_parallel.core.nonlinear import Equations, NonlinearModel
+from pmor_parallel.core.nonlinear_parts import Entrywise, Piecewise, Polynomial, Sampled
+from pmor_parallel.core.reduced import ReducedModel
+
+# These names, and those of the parts' fields, belong to the stored format.
+_KINDS: dict[str, Any] = {
+    "entrywise": Entrywise,
+    "polynomial": Polynomial,
+    "piecewise": Piecewise,
+    "sampled": Sampled,
+}
+_ARRAYS = ("constant", "offset", "start", "N", "region")
+
+
+def described(model: NonlinearModel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    own, parts = model.equations, []
+    arrays = {name: getattr(own.linear, name) for name in "ABCDE"} | {"linearization": model.A}
+    arrays |= {name: getattr(own, name) for name in _ARRAYS if getattr(own, name) is not None}
+    for index, part in enumerate(own.parts):
+        values = {item.name: getattr(part, item.name) for item in fields(part)}
+        arrays |= {f"part{index}_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
+        text: dict[str, Any] = {"kind": next(k for k, kind in _KINDS.items() if type(part) is kind)}
+        if isinstance(part, Entrywise):
+            text |= {"formula": str(part.formula), "variables": list(part.variables)}
+        parts.append({**text, "n": part.n} if isinstance(part, Sampled) else text)
+    return {"parts": parts}, arrays
+
+
+def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> NonlinearModel:
+    parts = []
+    for index, text in enumerate(description["parts"]):
+        prefix = f"part{index}_"
+        values: dict[str, Any] = {k.removeprefix(prefix): arrays[k] for k in arrays if k.startswith(prefix)}
+        if text["kind"] == "entrywise":
+            variables = tuple(text["variables"])
+            values |= {"formula": parse_formula(text["formula"], variables), "variables": variables}
+        elif text["kind"] == "sampled":
+            values["n"] = int(text["n"])
+        parts.append(_KINDS[text["kind"]](**values))
+    linear = ReducedModel(*(arrays[name] for name in "ABCDE"))
+    others: dict[str, Any] = {name: arrays[name] for name in _ARRAYS if name in arrays}
+    model = NonlinearModel(Equations(linear, parts=tuple(parts), **others), arrays["linearization"])
+    if not model.needs_function:  # fails now if the shapes do not fit
+        model.equations.rate(model.equations.start, np.zeros(model.B.shape[1]))
+    return model

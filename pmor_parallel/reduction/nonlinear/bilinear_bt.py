@@ -1,0 +1,103 @@
+"""Balanced truncation of a bilinear system: Benner and Damm, SIAM J. Control Optim. 49 (2011).
+
+A P Eᵀ + E P Aᵀ + γ² Σ N P Nᵀ + B Bᵀ = 0 is summed as a series of plain Lyapunov equations, each
+driven by N times the factor before. γ is the largest input.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.core.svd import small_svd
+from pmor_parallel.equations.factors import Gramians, refine_to_trusted
+from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.orthogonal import compressed
+from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.nonlinear.expansion import linearization
+from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.scaling import equilibration
+
+# Of the factors, so the Gramians are accurate to its square.
+_ACCURACY, _MOST_TERMS = 1e-6, 80
+
+
+def bilinear_bt(trials: Trials) -> Outcome:
+    """Collective."""
+    system = trials.system
+    if system.terms:
+        raise InputError(
+            "bt takes linear and bilinear systems. For this one use pod-deim, or linearize."
+        )
+    with linearization(trials) as (origin, linear), ExitStack() as resources:
+        N = [resources.enter_context(destroying(SparseMatrix(system.layout, M))) for M in system.N]
+        with trials.log.phase("gramians"):
+            Z, Y, solver = _factors(trials, linear, N)
+        U, values, Vt = system.comm.on_root(small_svd, Y.dot(linear.E.multiply(Z)))
+        rank = int(np.count_nonzero(values > 1e-13 * values.max(initial=0.0)))
+
+        def build(order: int) -> Candidate:
+            roots = np.sqrt(values[: min(order, rank)])
+            V, W = Z @ (Vt[: len(roots)].T / roots), Y @ (U[:, : len(roots)] / roots)
+            own, inputs = linear.project(V, W), slice(system.B.width)
+            start = W.dot(system.product(system.E, system.start - origin))[:, 0]
+            equations = Equations(
+                ReducedModel(own.A, own.B[:, inputs], own.C, system.D, own.E),
+                np.zeros(V.width),
+                system.Ct.dot(origin)[:, 0],
+                start,
+                N=np.array([W.dot(M.multiply(V)) for M in N]) if N else None,
+            )
+            return Candidate(system.comm.broadcast(equations), V, origin)
+
+        chosen = trials.of_fitting_order(build, rank, can_be_exact=True)
+    return replace(trials.finished(*chosen), hsv=values[:rank], solver=solver)
+
+
+def _factors(trials: Trials, linear: StateSpace, N: list[SparseMatrix]) -> tuple[Tall, Tall, str]:
+    def refined(gramians: Gramians) -> Gramians:
+        if not gramians.splitting.count:
+            refine_to_trusted(gramians.factors, _ACCURACY**2)
+        return gramians
+
+    scaling, amplitudes = equilibration(linear), abs(trials.input_range).max(axis=0)
+    loads, sums = [linear.B, linear.Ct], [Tall.zeros(linear.layout, 0)] * 2
+    options, sizes = replace(trials.options, unstable="split"), []
+    with destroying(scaling.applied_to(linear)) as scaled:
+        while len(sizes) < _MOST_TERMS:
+            B, Ct = (X.scaled_rows(units) for X, units in zip(loads, scaling, strict=True))
+            stage = replace(scaled, B=B, Ct=Ct, D=np.zeros((Ct.width, B.width)))
+            gramians = with_gramians(stage, options, RunLog(), refined)
+            factors = gramians.factors
+            if gramians.splitting.count:
+                raise UnstableModelError("The model is not stable, so it has no Gramians.")
+            if not factors.record.converged:
+                raise NumericalError(factors.record.complaint())
+            new = factors.right.scaled_rows(scaling.right), factors.left.scaled_rows(scaling.left)
+            sums = [compressed(Tall.join(pair), 1e-3 * _ACCURACY) for pair in zip(sums, new, strict=True)]
+            share = max(X.norm() / (total.norm() or 1.0) for X, total in zip(new, sums, strict=True))
+            sizes.append(linear.comm.broadcast(new[0].norm() * new[1].norm()))
+            trials.log.monitor.step("bilinear gramians", len(sizes), share, _ACCURACY)
+            if not N or linear.comm.all(share < _ACCURACY):
+                return sums[0], sums[1], factors.record.solver
+            if len(sizes) > 4 and sizes[-1] > sizes[-2] > sizes[-3]:
+                break
+            loads = [
+                compressed(Tall.join([a * M.multiply(X, bool(dual)) for a, M in zip(amplitudes, N, strict=True)]), min(0.1 * _ACCURACY / share, 0.1))
+                for dual, X in enumerate(new)
+            ]
+            loads = [X if X.width else Tall.zeros(linear.layout, 1) for X in loads]
+    raise NumericalError(
+        f"The bilinear Gramians do not exist for inputs as large as {amplitudes.max():.3g}. "
+        "Give smaller ones with --train, or use the method bilinear or pod."
+    )

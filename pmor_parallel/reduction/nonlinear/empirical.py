@@ -1,0 +1,50 @@
+"""Balancing by empirical Gramians: Lall, Marsden and Glavaški, Int. J. Robust Nonlinear Control
+12 (2002).
+
+The training snapshots give the Gramian of reachability. That of observability takes a simulation
+from each direction of the state, so those are made with a larger reduced model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.analysis.nonlinear_error import drive_for
+from pmor_parallel.analysis.small_nonlinear import simulate_small_nonlinear
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.svd import small_svd
+from pmor_parallel.reduction.nonlinear.galerkin import with_region
+from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
+
+# The length of each push, as a share of how far training went in that direction.
+_PUSH = 0.3
+_TIMES = 200
+
+
+def empirically_balanced(
+    trials: Trials, larger: Candidate, coordinates: np.ndarray, values: np.ndarray, order: int
+) -> Candidate:
+    """Collective."""
+    model, size, comm = larger.equations, larger.V.width, trials.system.comm
+    reaches = np.maximum(_PUSH * abs(coordinates).max(axis=1), 1e-3 * abs(coordinates).max())
+    responses = comm.shared_map(lambda push: _response(model, push, trials.end), np.diag(reaches))
+    seen = np.array(responses).T / reaches
+    U, sizes, Vt = comm.on_root(small_svd, seen * values[:size])
+    order = min(order, np.count_nonzero(sizes > 1e-9 * sizes.max(initial=0.0)))
+    V = values[:size, None] * Vt[:order].T / np.sqrt(sizes[:order])
+    tests = seen.T @ U[:, :order] / np.sqrt(sizes[:order])
+    balanced = model.projected(V, np.linalg.solve(model.linear.E.T, tests))
+    return Candidate(with_region(balanced, tests.T @ coordinates), larger.V @ V, larger.origin)
+
+
+def _response(model: Equations, push: np.ndarray, end: float) -> np.ndarray:
+    """Of the outputs to a push either way, on times that crowd towards 0, weighted to integrate."""
+    drive = drive_for("0", model.linear.B.shape[1], end)
+    drive.times = np.append(0.0, np.geomspace(1e-6 * end, end, _TIMES))
+    ahead, back = (
+        simulate_small_nonlinear(replace(model, start=start, region=None), drive, False).y
+        for start in (push, -push)
+    )
+    return ((ahead - back) / 2 * np.sqrt(np.gradient(drive.times))[:, None]).ravel()

@@ -1,0 +1,152 @@
+"""A nonlinear system about an equilibrium: its linear responses, and its Taylor terms projected.
+
+Every call is collective.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.nonlinear_parts import Polynomial
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.orthogonal import orthonormal, right_singular
+from pmor_parallel.linalg.pencil import SparsePencil, solve_one_side
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.nonlinear.galerkin import linear_part
+from pmor_parallel.reduction.nonlinear.snapshots import mass_roots
+from pmor_parallel.reduction.nonlinear.trials import Trials
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.span import span_of
+
+_COLUMNS_AT_A_TIME = 64
+# The default points reach this far above the lowest, or to the fastest pole.
+_WIDEST = 1e4
+
+
+@dataclass(frozen=True)
+class Expansion:
+    trials: Trials
+    origin: Tall
+    #: The linearization, with any way from the origin to the initial state as one more input.
+    linear: StateSpace
+    pencil: SparsePencil
+    #: The lowest and the highest rate that matter.
+    rates: tuple[float, float]
+
+    def points(self, count: int) -> list[float]:
+        """The user's, or that many spread over the rates."""
+        given = self.trials.options.expansion_points
+        if given and any(s.imag or np.isinf(s.real) for s in given):
+            raise InputError("For a nonlinear model the expansion points must be real and finite.")
+        return [s.real for s in given] if given else np.geomspace(*self.rates, max(count, 1)).tolist()
+
+    def chains(self, points: Sequence[float], loads: Sequence[Tall], depth: int, dual: bool = False) -> list[list[Tall]]:
+        """For each point, (s E − A)⁻¹ times its load, and then further blocks of its Krylov space."""
+        pencil, found = self.pencil, []
+        for start in range(0, len(points), pencil.groups):
+            batch, given = points[start : start + pencil.groups], list(loads[start : start + pencil.groups])
+            chains: list[list[Tall]] = [[] for _ in batch]
+            try:
+                pencil.factorize([-point for point in batch])
+                for _ in range(depth):
+                    for index, X in enumerate(solve_one_side(pencil, given, dual)):
+                        chain = chains[index]
+                        chain.append(orthonormal(X, orthonormal(Tall.join(chain))) if chain else -1.0 * X)
+                        given[index] = pencil.E(chain[-1], dual)
+            except SingularMatrixError as error:
+                raise InputError(f"{error} Choose other expansion points.") from error
+            found += chains
+        return found
+
+    def first_shapes(self, count: int) -> Tall:
+        """The Krylov space of the linearization: `moments` blocks at each point, or that many."""
+        options, B = self.trials.options, self.linear.B
+        points = self.points(1 if options.moments else -(-count // B.width))
+        depth = options.moments or -(-count // (B.width * len(points)))
+        chains = self.chains(points, [B] * len(points), depth)
+        V = self.basis([block for level in zip(*chains, strict=True) for block in level])
+        return V if options.moments else V.columns(slice(count))
+
+    def basis(self, blocks: Sequence[Tall]) -> Tall:
+        """Of their span, in their order."""
+        roots, Q = mass_roots(self.trials.system), Tall.zeros(self.origin.layout, 0)
+        for block in blocks:
+            Q = Tall.join([Q, orthonormal(block.scaled_rows(roots), Q, 1e-11)])
+        return Q.scaled_rows(1 / roots)
+
+    def dominant(self, blocks: Sequence[Tall], count: int, beside: Tall | None = None) -> Tall:
+        """The main directions of the blocks, apart from a basis."""
+        roots = mass_roots(self.trials.system)
+        X = Tall.join([Tall.zeros(self.origin.layout, 0), *blocks]).scaled_rows(roots)
+        size = X.norm()
+        for _ in range(2 if beside else 0):
+            known = beside.scaled_rows(roots) if beside else X
+            X = X - known @ known.dot(X)
+        values, rotation = right_singular(X)
+        count = min(count, np.count_nonzero(values > 1e-11 * size))
+        return self.basis([(X @ (rotation[:, :count] / values[:count])).scaled_rows(1 / roots)])
+
+    def products(self, *blocks: Tall) -> Tall:
+        """The Taylor term of that degree, on every choice of a column from each block."""
+        picks = np.indices([X.width for X in blocks]).reshape(len(blocks), -1)
+        chosen = [X.columns(pick) for X, pick in zip(blocks, picks, strict=True)]
+        return self.trials.system.taylor(self.origin, chosen)
+
+    def tensor(self, W: Tall, V: Tall, degree: int) -> np.ndarray:
+        """Wᵀ times the Taylor term of that degree, on the columns of V."""
+        picks = np.array([*itertools.combinations_with_replacement(range(V.width), degree)], int)
+        tensor = np.zeros((W.width, *[V.width] * degree))
+        for start in range(0, len(picks), _COLUMNS_AT_A_TIME):
+            part = picks[start : start + _COLUMNS_AT_A_TIME].T
+            values = W.dot(self.trials.system.taylor(self.origin, [V.columns(k) for k in part]))
+            for order in itertools.permutations(part):
+                tensor[(slice(None), *order)] = values
+        return self.origin.layout.comm.broadcast(tensor)
+
+    def polynomial(self, V: Tall, degree: int) -> Equations:
+        system = self.trials.system
+        degrees = range(2, degree + 1) if system.terms and V.width else ()
+        parts = tuple(Polynomial(self.tensor(V, V, k)) for k in degrees)
+        return replace(linear_part(system, self.origin, V), parts=parts)
+
+
+def operating_input(trials: Trials) -> np.ndarray:
+    given, inputs = trials.options.equilibrium_input or (0.0,), trials.system.B.width
+    if len(given) not in (1, inputs):
+        raise InputError(f"equilibrium_input takes one number, or one for each of the {inputs} inputs.")
+    return np.broadcast_to(given, inputs).astype(float)
+
+
+@contextmanager
+def linearization(trials: Trials) -> Iterator[tuple[Tall, StateSpace]]:
+    """The equilibrium, and the linear system there as `Expansion` has it."""
+    system, u = trials.system, operating_input(trials)
+    with trials.log.phase("equilibrium"):
+        origin = system.equilibrium(u)
+    with destroying(system.linearized(origin, u)) as linear:
+        way = system.product(system.E, system.start - origin)
+        if size := system.comm.broadcast(way.norm()):
+            B = Tall.join([linear.B, way * ((linear.B.norm() or size) / size)])
+            linear = replace(linear, B=B, D=np.pad(linear.D, ((0, 0), (0, 1))))
+        yield origin, linear
+
+
+@contextmanager
+def expansion_of(trials: Trials) -> Iterator[Expansion]:
+    settings, end = SolveSettings.of(trials.options), trials.options.t_end
+    with (
+        linearization(trials) as (origin, linear),
+        destroying(SparsePencil(linear.A, linear.E, settings)) as pencil,
+    ):
+        span = span_of(linear, pencil)
+        low = min(max(span.slowest, 1 / end if end else 0.0), span.fastest / 4)
+        high = min(span.fastest, _WIDEST * low) if end else span.fastest
+        yield Expansion(trials, origin, linear, pencil, (low, high))

@@ -1,0 +1,42 @@
+"""The linear part of a nonlinear system, projected about a state. Every call is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.nonlinear_parts import Entrywise, Sampled
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.dynamics import Dynamics
+
+
+def linear_part(system: Dynamics, origin: Tall, V: Tall) -> Equations:
+    """For x = origin + V z, without what is beyond first order in z."""
+    rest = np.zeros(system.B.width)
+    A, E = (V.dot(system.product(M, V)) for M in (system.jacobian(origin, rest), system.E))
+    B, N = V.dot(system.B), None
+    if system.N:
+        B = B + np.hstack([V.dot(system.product(M, origin)) for M in system.N])
+        N = np.array([V.dot(system.product(M, V)) for M in system.N])
+    moved = V.dot(system.product(system.E, system.start - origin))[:, 0]
+    start = np.linalg.lstsq(E, moved, rcond=None)[0] if moved.any() else moved
+    constant, offset = V.dot(system.rate(origin, rest))[:, 0], system.Ct.dot(origin)[:, 0]
+    linear = ReducedModel(A, B, system.Ct.dot(V), system.D, E)
+    return system.comm.broadcast(Equations(linear, constant, offset, start, (), N))
+
+
+def with_remainders(equations: Equations, parts: list[Entrywise | Sampled]) -> Equations:
+    """Add the parts less their own linearization, which the linear part has more exactly."""
+    linear, zero = equations.linear, np.zeros(equations.linear.order)
+    A = linear.A - sum(part.jacobian(zero) for part in parts)
+    constant = equations.constant - sum(part.rate(zero) for part in parts)
+    linear = ReducedModel(A, linear.B, linear.C, linear.D, linear.E)
+    return replace(equations, linear=linear, constant=constant, parts=tuple(parts))
+
+
+def with_region(equations: Equations, coordinates: np.ndarray) -> Equations:
+    ends = coordinates.min(axis=1, initial=0.0), coordinates.max(axis=1, initial=0.0)
+    return replace(equations, region=np.array(ends))

@@ -1,0 +1,93 @@
+"""Methods that hand a linear system to a linear method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.nonlinear_parts import Entrywise, Sampled
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.first_order import reduce_first_order
+from pmor_parallel.reduction.nonlinear.expansion import linearization, operating_input
+from pmor_parallel.reduction.nonlinear.galerkin import with_remainders
+from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.dynamics import Dynamics
+from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.nonlinear_terms import FormulaTerm
+
+_MOST_ENTRIES = 200
+
+
+def linearize(trials: Trials) -> Outcome:
+    """Collective."""
+    options, u = trials.options, operating_input(trials)
+    with linearization(trials) as (origin, linear):
+        inner = reduce_first_order(linear, replace(options, method=options.linear_method, save_basis=True), trials.log)
+        candidate = _candidate(trials.system, origin, linear, inner)
+    own = candidate.equations
+    equations = replace(own, constant=-own.linear.B @ u)
+    outcome = trials.finished(replace(candidate, equations=equations), inner.convergence)
+    trials.log.details["linear_error_bound"] = inner.bound
+    failure = inner.failure or outcome.failure
+    return replace(outcome, solver=inner.solver, hsv=inner.hsv, failure=failure)
+
+
+def formal_linear(trials: Trials) -> Outcome:
+    """The entries of g are further inputs, and their arguments further outputs. Collective."""
+    system = trials.system
+    terms = [term for term in system.terms if isinstance(term, FormulaTerm)]
+    if len(terms) < len(system.terms) or system.N:
+        raise InputError("formal-linear needs a model of the form A x + F g(G x). Use pod-deim.")
+    if (count := sum(term.entries.n for term in terms)) > _MOST_ENTRIES:
+        raise InputError(
+            f"formal-linear suits up to {_MOST_ENTRIES} nonlinear entries, and this model has "
+            f"{count}. Use pod-deim."
+        )
+    with linearization(trials) as (origin, linear):
+        ports = [term.ports(system.layout) for term in terms]
+        # Each kind of port is made as large as the model's own, or one would drown the other.
+        weights = [(linear.B.norm() or 1.0) / (F.norm() or 1.0) for F, _ in ports]
+        B = Tall.join([linear.B, *(w * F for w, (F, _) in zip(weights, ports, strict=True))])
+        Ct = Tall.join([linear.Ct, *(G * ((linear.Ct.norm() or 1.0) / (G.norm() or 1.0)) for _, G in ports)])
+        wider = replace(linear, B=B, Ct=Ct, D=np.zeros((Ct.width, B.width)))
+        edges = np.cumsum([linear.B.width, *(term.entries.n for term in terms)])
+
+        def build(order: int) -> Candidate:
+            request = Options("bt", order, solver=trials.options.solver, save_basis=True)
+            inner = reduce_first_order(wider, request, RunLog(trials.log.monitor))
+            if inner.failure or not inner.convergence.converged:
+                raise NumericalError(inner.failure or inner.convergence.complaint())
+            own, outputs = inner.rom, slice(linear.Ct.width)
+            if own.D[outputs].any() or own.D.any():
+                raise InputError("formal-linear needs a regular E. Use pod-deim.")
+            cut = ReducedModel(own.A, own.B[:, : linear.B.width], own.C[outputs], linear.D, own.E)
+            candidate = _candidate(system, origin, linear, replace(inner, rom=cut))
+            there, V = system.spread(origin), system.ghosts.spread(candidate.V)
+            parts: list[Entrywise | Sampled] = [
+                term.reduced(own.B[:, a:b] / w, range(term.entries.n), there, V, candidate.V)
+                for term, w, a, b in zip(terms, weights, edges, edges[1:], strict=False)
+            ]
+            return replace(candidate, equations=with_remainders(candidate.equations, parts))
+
+        chosen = trials.of_fitting_order(build, system.layout.n, can_be_exact=True)
+    return trials.finished(*chosen)
+
+
+def _candidate(system: Dynamics, origin: Tall, linear: StateSpace, inner: Outcome) -> Candidate:
+    """From a reduced linearization, whose last input may stand for the initial state."""
+    own, inputs = inner.rom, slice(system.B.width)
+    start = np.zeros(own.order)
+    if linear.B.width > system.B.width:
+        way = system.product(system.E, system.start - origin).norm()
+        start = np.linalg.lstsq(own.E, own.B[:, -1] * way / linear.B.columns([-1]).norm(), rcond=None)[0]
+    reduced = ReducedModel(own.A, own.B[:, inputs], own.C, own.D[:, inputs], own.E)
+    equations = Equations(reduced, np.zeros(own.order), system.Ct.dot(origin)[:, 0], start)
+    V = inner.states.V if inner.states else Tall.zeros(system.layout, own.order)
+    return Candidate(system.comm.broadcast(equations), V, origin)

@@ -1,0 +1,118 @@
+"""Taylor expansion about an equilibrium, and projection.
+
+The quadratic method is that of Chen (thesis, MIT, 1999). Variational analysis writes the state as
+x₁ + x₂ + x₃, where xₖ is of order k in the input and obeys a linear system that the earlier ones
+drive: Phillips, Proc. CICC (2000), reduces each by itself, and Feng, Zeng, Chiang, Zhou and Fang,
+Proc. DATE (2004), merge their bases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.nonlinear import Equations
+from pmor_parallel.core.nonlinear_parts import Polynomial
+from pmor_parallel.core.progress import Convergence
+from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.nonlinear.expansion import Expansion, expansion_of
+from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
+from pmor_parallel.reduction.outcome import Outcome
+
+# The tensors have the third and the fourth power of the order as entries.
+_LARGEST_ORDER = {2: 200, 3: 60}
+_LARGEST_FOR_A_TOLERANCE = {2: 60, 3: 33}
+_SAMPLES, _MOST_INPUTS = 10, 4
+
+
+def quadratic(trials: Trials) -> Outcome:
+    """Collective."""
+    with expansion_of(trials) as expansion:
+
+        def build(order: int) -> Candidate:
+            V = _checked(expansion.first_shapes(order), 2)
+            return Candidate(expansion.polynomial(V, 2), V, expansion.origin)
+
+        return fitted(trials, build, _LARGEST_FOR_A_TOLERANCE[2])
+
+
+def variational(trials: Trials) -> Outcome:
+    """Collective."""
+    options = trials.options
+    if (degree := options.degree) not in _LARGEST_ORDER:
+        raise InputError(f"degree must be 2 or 3, not {degree}.")
+    with expansion_of(trials) as expansion:
+        responses = _higher_responses(expansion, degree)
+
+        def build(order: int) -> Candidate:
+            share = order // degree if options.bases == "separate" else order // (2 * degree - 2)
+            bases = [expansion.first_shapes(order - share * (degree - 1))]
+            for blocks in responses:
+                beside = None if options.bases == "separate" else Tall.join(bases)
+                bases.append(expansion.dominant(blocks, share, beside))
+            V = _checked(Tall.join(bases), degree)
+            equations = expansion.polynomial(V, degree)
+            if options.bases == "separate":
+                equations = _as_cascade(equations, [basis.width for basis in bases])
+            return Candidate(equations, V, expansion.origin)
+
+        return fitted(trials, build, _LARGEST_FOR_A_TOLERANCE[degree])
+
+
+def fitted(trials: Trials, build: Callable[[int], Candidate], largest: int) -> Outcome:
+    """At the moments, the order or the tolerance that was asked for."""
+    if trials.options.moments:
+        return trials.finished(build(0), Convergence("arnoldi", True, "the moments match"))
+    return trials.finished(*trials.of_fitting_order(build, largest, False))
+
+
+def _checked(V: Tall, degree: int) -> Tall:
+    if V.width > _LARGEST_ORDER[degree]:
+        raise InputError(f"At degree {degree} the order may be {_LARGEST_ORDER[degree]} at most.")
+    return V
+
+
+def _higher_responses(expansion: Expansion, degree: int) -> list[list[Tall]]:
+    """x₂ and x₃ for inputs exp(s t), with real s over the rates. Each has its natural size."""
+    system, points = expansion.trials.system, np.geomspace(*expansion.rates, _SAMPLES)
+    B = expansion.linear.B
+    B = B if B.width <= _MOST_INPUTS else expansion.dominant([B], _MOST_INPUTS) * B.norm()
+
+    def solved(multiple: int, loads: list[Tall]) -> list[Tall]:
+        return [chain[0] for chain in expansion.chains(list(multiple * points), loads, 1)]
+
+    def driven(X: Tall) -> list[Tall]:
+        return [system.product(N, X) for N in system.N]
+
+    first = solved(1, [B] * _SAMPLES)
+    # Each is also paired with the slowest, as when a quick change rides on a steady state.
+    pairs = [Tall.join([X, first[0]]) for X in first]
+    loads = [Tall.join([expansion.products(X, both), *driven(X)]) for X, both in zip(first, pairs, strict=True)]
+    second = solved(2, loads)
+    if degree == 2:
+        return [second]
+    loads = [
+        Tall.join([2 * expansion.products(both, Y), expansion.products(X, both, both), *driven(Y)])
+        for X, both, Y in zip(first, pairs, second, strict=True)
+    ]
+    return [second, solved(3, loads)]
+
+
+def _as_cascade(merged: Equations, widths: list[int]) -> Equations:
+    """Keep, in the equations of each stage, only the terms of its own order in the input."""
+    stage, own = np.repeat(np.arange(1, len(widths) + 1), widths), merged.linear
+    same, is_first = stage[:, None] == stage, stage == 1
+    E = own.E * same
+    linear = ReducedModel(own.A * same, own.B * is_first[:, None], own.C, own.D, E)
+    parts = []
+    for part in merged.parts:
+        if isinstance(part, Polynomial):
+            orders = sum(np.meshgrid(*[stage] * (part.tensor.ndim - 1), indexing="ij"))
+            parts.append(Polynomial(part.tensor * np.equal.outer(stage, orders)))
+    N = None if merged.N is None else merged.N * (stage[:, None] == stage + 1)
+    start = np.linalg.solve(E, own.E @ merged.start * is_first)
+    return replace(merged, linear=linear, constant=merged.constant * is_first, start=start, parts=tuple(parts), N=N)

@@ -1,0 +1,131 @@
+"""What the training trajectories span, a trajectory to each group of ranks. All collective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmor_parallel.analysis.nonlinear_error import stepping_rtol
+from pmor_parallel.analysis.nonlinear_simulation import simulate_nonlinear
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.simulation import Drive
+from pmor_parallel.linalg import fill
+from pmor_parallel.linalg.groups import RankGroups
+from pmor_parallel.linalg.incremental_svd import IncrementalSvd
+from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.shifted import SolveSettings, group_count
+from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.nonlinear.trials import Trials
+from pmor_parallel.systems.dynamics import Dynamics
+
+_RANK_TOLERANCE, _LARGEST_RANK = 1e-10, 200
+# A state counts with this power of its step. At ½ the sum would be an integral over time, which
+# slights fast transients; at 0 they would crowd out the rest.
+_STEP_POWER = 0.25
+
+
+@dataclass(frozen=True)
+class Pod:
+    """Modes, most important first, and the coordinates of each snapshot as columns."""
+
+    modes: Tall
+    values: np.ndarray
+    coordinates: np.ndarray
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    #: Of the states less the initial one. Its modes are orthonormal where E's diagonal is 1.
+    states: Pod
+    #: Of each term, less its linearization at the initial state.
+    terms: list[Pod]
+
+
+class _Collector:
+    def __init__(self, system: Dynamics, with_terms: bool) -> None:
+        self._system, self._terms = system, system.terms if with_terms else ()
+        self._origin, self._roots = system.spread(system.start), mass_roots(system)
+        layouts = [system.layout, *(term.entries for term in self._terms)]
+        self._svds = [IncrementalSvd(own, _RANK_TOLERANCE, _LARGEST_RANK) for own in layouts]
+
+    def add(self, x: Tall, step: float) -> None:
+        whole, weight = self._system.spread(x), step**_STEP_POWER
+        self._svds[0].add((x - self._system.start).scaled_rows(self._roots), weight)
+        for svd, term in zip(self._svds[1:], self._terms, strict=True):
+            svd.add(Tall(term.entries, term.remainder(whole, self._origin)[:, None]), weight)
+
+    def finished(self) -> list[Pod]:
+        return [Pod(*svd.finished()) for svd in self._svds]
+
+
+def mass_roots(system: Dynamics) -> np.ndarray:
+    mass = abs(system.E[:, system.layout.own].diagonal())
+    return np.sqrt(mass) if system.comm.all(mass.all()) else np.ones_like(mass)
+
+
+def snapshots_for(trials: Trials, with_terms: bool) -> Snapshots:
+    system, pods = trials.system, []
+    if trials.snapshots is not None:
+        collector = _Collector(system, with_terms)
+        for index in range(trials.snapshots.width):
+            step = (trials.options.t_end or 1.0) / trials.snapshots.width
+            collector.add(trials.snapshots.columns([index]), step)
+        pods.append(collector.finished())
+    if trials.snapshots is None or trials.options.train:
+        with trials.log.phase("training"):
+            pods += _trained(trials, with_terms)
+    if trials.snapshots is None and not trials.options.train:
+        trials.log.warn("No --train was given, so the model was trained on a unit step.")
+    states, *terms = (_merged(same) for same in zip(*pods, strict=True))
+    if not states.modes.width:
+        raise InputError("The state does not move in training. Give other inputs with --train.")
+    trials.log.details["pod_values"] = states.values
+    modes = states.modes.scaled_rows(1 / mass_roots(system))
+    return Snapshots(Pod(modes, states.values, states.coordinates), terms)
+
+
+def _trained(trials: Trials, with_terms: bool) -> list[list[Pod]]:
+    system, drives, options = trials.system, trials.training, trials.options
+    with destroying(SparseMatrix(system.layout, system.pattern())) as pattern:
+        entries = fill.factor_entries([pattern], fill.mesh_dimension([pattern]))
+    count = min(group_count(system.comm, entries, False, SolveSettings.of(options)), len(drives))
+    layouts = [system.layout, *(term.entries for term in system.terms if with_terms)]
+    groups = [RankGroups(layout, count) for layout in layouts]
+    copy, pods = system.copied_to(groups[0]) if count > 1 else system, []
+
+    def run(drive: Drive) -> list[Pod]:
+        collector, rtol = _Collector(copy, with_terms), stepping_rtol(options)
+        simulate_nonlinear(copy, drive, rtol, False, collector.add, options.linear_solver)
+        return collector.finished()
+
+    for start in range(0, len(drives), count):
+        batch, mine = drives[start : start + count], None
+        with system.comm.shared_errors():
+            if groups[0].index < len(batch):
+                mine = run(batch[groups[0].index])
+        shared = [_shared(own, mine and mine[k], len(batch)) for k, own in enumerate(groups)]
+        pods += [list(same) for same in zip(*shared, strict=True)]
+    for own in groups:
+        own.free()
+    return pods
+
+
+def _shared(groups: RankGroups, mine: Pod | None, count: int) -> list[Pod]:
+    small = mine and groups.inner.comm.rank == 0 and (mine.values, mine.coordinates)
+    everyone = [part for part in groups.outer.comm.gather(small) if part][:count]
+    local = mine.modes.local if mine else np.zeros((groups.inner.local_size, 0))
+    blocks = groups.collect(local, [len(values) for values, _ in everyone])
+    return [Pod(block, *part) for block, part in zip(blocks, everyone, strict=True)]
+
+
+def _merged(pods: Sequence[Pod]) -> Pod:
+    if len(pods) == 1:
+        return pods[0]
+    svd = IncrementalSvd(pods[0].modes.layout, _RANK_TOLERANCE, _LARGEST_RANK)
+    for pod in pods:
+        svd.add(pod.modes * pod.values)
+    modes, values, _ = svd.finished()
+    return Pod(modes, values, np.hstack([modes.dot(pod.modes) @ pod.coordinates for pod in pods]))

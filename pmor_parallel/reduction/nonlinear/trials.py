@@ -1,0 +1,140 @@
+"""The inputs that a model is trained and tested on, and its error on them. All collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmor_parallel.analysis.nonlinear_error import Trial, drive_for
+from pmor_parallel.analysis.small_nonlinear import DivergedError
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.nonlinear import Equations, NonlinearModel
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.core.simulation import Drive
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.outcome import Outcome, States
+from pmor_parallel.systems.dynamics import Dynamics
+from pmor_parallel.systems.nonlinear_terms import FunctionTerm
+
+ORDERS = (2, 3, 4, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 60, 75, 90, 110, 135, 160)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The full state is about origin + V z."""
+
+    equations: Equations
+    V: Tall
+    origin: Tall
+
+
+@dataclass(frozen=True)
+class Trials:
+    system: Dynamics
+    options: Options
+    log: RunLog
+    #: States from the user's own solver.
+    snapshots: Tall | None = None
+
+    @property
+    def end(self) -> float:
+        if self.options.t_end is None:
+            raise InputError(
+                f"{self.options.method} learns from simulations: give their length with --t-end, "
+                "and inputs like the real ones with --train."
+            )
+        return self.options.t_end
+
+    @cached_property
+    def training(self) -> list[Drive]:
+        texts = self.options.train or (("1",) if self.snapshots is None else ())
+        return [drive_for(text, self.system.B.width, self.end) for text in texts]
+
+    @cached_property
+    def input_range(self) -> np.ndarray:
+        """The least and the largest training input, with 0 between them; 0 and 1 without any."""
+        if not self.options.train:
+            return np.outer([0.0, 1.0], np.ones(self.system.B.width))
+        values = np.vstack([drive.values() for drive in self.training])
+        return np.array([values.min(axis=0, initial=0.0), values.max(axis=0, initial=0.0)])
+
+    @cached_property
+    def test(self) -> Trial:
+        """By default, each input swings once or more through its range of training."""
+        swings = [
+            f"{low:.6g} + {high - low:.6g} * (cos(2*pi*{turns}*t/{self.end:.6g}) + 1) / 2"
+            for turns, (low, high) in enumerate(self.input_range.T, 1)
+        ]
+        with self.log.phase("test"):
+            return Trial(self.system, self.options.test or "; ".join(swings), self.end, self.options)
+
+    def of_fitting_order(
+        self, build: Callable[[int], Candidate], largest: int, can_be_exact: bool
+    ) -> tuple[Candidate, Convergence]:
+        """At the order asked for, or the first that meets the tolerance on the test input.
+
+        A method that approximates the equations themselves may never meet it. Its order grows
+        until its output has stopped changing by that much.
+        """
+        record = Convergence("order", True, "the request is met")
+        record.advice = "Give more inputs like the real ones with --train, or ask for less."
+        if self.options.order is not None:
+            return build(self.options.order), record
+        if self.options.t_end is None:
+            raise InputError("Give --order, or --t-end for a simulation to judge the order by.")
+        best, earlier = (np.inf, build(min(ORDERS[0], largest)), 0), None
+        for step, order in enumerate(dict.fromkeys(min(order, largest) for order in ORDERS)):
+            candidate = build(order)
+            try:
+                y = self.test.response_of(candidate.equations)
+            except DivergedError:
+                continue
+            tolerance = self.options.tolerance(self.test.peak) or 0.0
+            record.residuals.append(error := self.test.distance(y, self.test.y))
+            self.log.monitor.step("order", order, error, tolerance)
+            is_steady = not can_be_exact and earlier is not None
+            if is_steady and self.test.distance(y, earlier) <= max(tolerance, 0.02 * error):
+                return candidate, record
+            if error <= tolerance:
+                return candidate, record
+            best, earlier = min(best, (error, candidate, step), key=lambda entry: entry[0]), y
+            if step > best[2] + 4:
+                break
+        if can_be_exact:
+            record.stop(False, f"the error on the test input stays at {best[0]:.3g}")
+        return best[1], record
+
+    def finished(self, candidate: Candidate, record: Convergence) -> Outcome:
+        options, log, comm = self.options, self.log, self.system.comm
+        rom, failure, gain = NonlinearModel(candidate.equations), None, None
+        if options.order not in (None, rom.order):
+            log.warn(f"The order is {rom.order}, not {options.order}: no other adds a direction.")
+        if options.t_end is None:
+            log.warn("The error is not known. With --t-end it is measured on a test input.")
+        else:
+            try:
+                log.details["test"] = found = self.test.findings(candidate.equations)
+            except DivergedError as error:
+                failure = f"On the test input, the reduced model diverged at t = {error.time:.6g}."
+            else:
+                tolerance = options.tolerance(gain := self.test.peak) or np.inf
+                if record.converged and found["max_error"] > tolerance:
+                    log.warn(
+                        f"The error on the test input is {found['max_error']:.3g}, over the "
+                        f"tolerance. It comes from how {options.method} approximates the "
+                        "equations, and not from the order; pod-deim keeps them."
+                    )
+        return Outcome(
+            rom=rom,
+            method=options.method,
+            convergence=record,
+            gain=gain,
+            stable=comm.on_root(rom.is_stable),
+            failure=failure,
+            is_judged=True,
+            states=States(candidate.V, None, candidate.origin) if options.save_basis else None,
+        )
