@@ -47,6 +47,20 @@ class Transposed:
         return scipy.sparse.csr_matrix(scipy.sparse.vstack(blocks).T)
 
 
+@dataclass(frozen=True)
+class Identity:
+    n: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def rows(self, start: int, stop: int) -> scipy.sparse.csr_matrix:
+        import scipy.sparse
+
+        return scipy.sparse.eye(stop - start, self.n, start, format="csr")
+
+
 def transpose(matrix: Any) -> Any:
     if isinstance(matrix, Transposed):
         return matrix.source

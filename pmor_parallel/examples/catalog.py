@@ -8,11 +8,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.examples.burgers import burgers
 from pmor_parallel.examples.elastic_beam import elastic_beam
 from pmor_parallel.examples.grids import transport
 from pmor_parallel.examples.mass_spring import mass_spring
 from pmor_parallel.examples.parametric_transport import parametric_transport
 from pmor_parallel.examples.penzl import penzl
+from pmor_parallel.examples.rc_ladder import rc_ladder
+from pmor_parallel.examples.reaction_diffusion import reaction_diffusion
 from pmor_parallel.examples.rlc_ladder import rlc_ladder
 from pmor_parallel.examples.stokes import stokes
 
@@ -30,7 +33,8 @@ class Setting(NamedTuple):
 
 class Example(NamedTuple):
     #: Returns the arguments of `LTISystem` or, with the key M, of `SecondOrderSystem`, or with
-    #: the key parameters, of `ParametricSystem`. Large matrices are row sources.
+    #: the key parameters, of `ParametricSystem`, or with the key terms, of `NonlinearSystem`.
+    #: Large matrices are row sources.
     build: Callable[..., dict[str, Any]]
     settings: dict[str, Setting]
 
@@ -62,6 +66,9 @@ EXAMPLES = {
     "elastic-beam": Example(elastic_beam, {"grid": Setting(4), **_STRUCTURE}),
     "rlc-ladder": Example(rlc_ladder, {"n": Setting(1999, 3), "index": Setting(0, 0, 2)}),
     "stokes": Example(stokes, {"grid": Setting(32, 2), **_PORTS}),
+    "rc-ladder": Example(rc_ladder, {"n": Setting(1000)}),
+    "burgers": Example(burgers, {"n": Setting(1000, 2), "viscosity": Setting(0.1, 0, 1000)}),
+    "reaction-diffusion": Example(reaction_diffusion, {"grid": Setting(50, 2)}),
 }
 
 

@@ -6,7 +6,6 @@ corner where the flow enters, and the output is the sum of all states.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,15 +13,7 @@ import numpy as np
 
 from pmor_parallel.core.rows import Transposed
 from pmor_parallel.examples.grids import Stencil
-from pmor_parallel.examples.sources import Entries, Points, Square
-
-
-@dataclass(frozen=True)
-class _Ones:
-    shape: tuple[int, int]
-
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        return np.ones((stop - start, self.shape[1]))
+from pmor_parallel.examples.sources import Constant, Entries, Points, Square
 
 
 def parametric_transport(
@@ -38,7 +29,7 @@ def parametric_transport(
         "parameters": parameters,
         "A": [(Stencil(grid, (0.0, 0.0)), diffusion), *slopes],
         "B": Points(n, (0,)),
-        "C": Transposed(_Ones((n, 1))),
+        "C": Transposed(Constant((n, 1), 1.0)),
     }
 
 

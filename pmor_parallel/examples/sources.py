@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from pmor_parallel.core.rows import RowSource
+
 #: Groups of rows, columns and values. One number may stand for all the values of a group.
 Entries = list[tuple[np.ndarray, np.ndarray, Any]]
 
@@ -41,6 +43,28 @@ class Points:
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         return np.equal.outer(np.arange(start, stop), self.states).astype(float, order="F")
+
+
+@dataclass(frozen=True)
+class Constant:
+    shape: tuple[int, int]
+    value: float
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        return np.full((stop - start, self.shape[1]), self.value)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    source: RowSource
+    factor: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    def rows(self, start: int, stop: int) -> Any:
+        return self.factor * self.source.rows(start, stop)
 
 
 def sparse_rows(entries: Entries, start: int, stop: int, width: int) -> scipy.sparse.csr_matrix:
