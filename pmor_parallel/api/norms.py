@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.api.solvers import solver_request
-from pmor_parallel.core.fixing import require_fixed
+from pmor_parallel.core.fixing import require_linear
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.reduced import ReducedModel
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def h2_norm(model: LTISystem | ReducedModel, **options: Any) -> float:
     """The root of the impulse response's energy; infinite in continuous time unless D = 0."""
-    require_fixed(model)
+    require_linear(model)
     if isinstance(model, ReducedModel):
         from pmor_parallel.analysis.small_norms import h2_of_small
 
@@ -35,7 +35,7 @@ def hinf_norm(
 
     It is exact for up to 500 states. Above that it is the highest peak that a search finds.
     """
-    require_fixed(model)
+    require_linear(model)
     band = Options.checked({"band": band}).band
     if isinstance(model, ReducedModel):
         from pmor_parallel.analysis.small_norms import hinf_of_small

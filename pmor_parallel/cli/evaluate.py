@@ -41,12 +41,13 @@ def result_at_point(arguments: argparse.Namespace) -> Result:
     """The stored result, without parameters. Prints what there is to warn of."""
     from dataclasses import replace
 
-    from pmor_parallel.core.fixing import fixed
+    from pmor_parallel.core.fixing import fixed, require_linear
     from pmor_parallel.core.parameters import parse_assignments
     from pmor_parallel.formats.results import load_result
 
     result = load_result(arguments.result)
     rom, warnings = fixed(result.rom, parse_assignments(arguments.at))
+    require_linear(rom)
     for warning in warnings + ["This result did not converge."] * (not result.converged):
         print(f"pmor: warning: {warning}", file=sys.stderr, flush=True)
     return replace(result, rom=rom)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from pmor_parallel.cli.arguments import declare_model, model_of
 from pmor_parallel.cli.evaluate import declare_point
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--rtol", type=float, metavar="T", help="the error of a full model's time steps (1e-6)")
     declare_point(parser, "a value or a formula in t")
     add("--initial-state", metavar="NAME", help="start from a state that a parametric model names")
+    add("--function", metavar="PY", help="the model's Python file, for a result that needs its f")
     declare_ranks(parser)
     # So that `--input -sin(t)` is a value, as a negative number is.
     parser._negative_number_matcher = re.compile(r"-(?!-|[oqh]$)")
@@ -60,7 +62,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{len(simulation.t)} times up to {request.end:g} written to {files}", flush=True)
 
     if not simulate.is_reduced(model.name):
+        if arguments.function:
+            raise InputError("--function is for a reduced model, and MODEL is a full one.")
         return on_ranks(arguments, partial(simulate.run_full, *job), show)
     if launcher_rank() <= 0:
-        show(simulate.run_reduced(*job))
+        show(simulate.run_reduced(*job, arguments.function))
     return 0

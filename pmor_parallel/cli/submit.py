@@ -51,7 +51,9 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _suggestion(hint: MemoryHint, nodes: int) -> str:
+def _suggestion(hint: MemoryHint | None, nodes: int) -> str:
+    if hint is None:
+        return "The job gets the cluster's default memory. Ask for more with --memory."
     plane, solid = (math.ceil(mib / nodes / 1024) for mib in (hint.plane, hint.solid))
     sizes = f"{plane}G" if plane == solid else f"{plane}G for a 2D mesh, or {solid}G for a 3D one"
     source = "the matrices' sizes" if hint.has_sizes else "the files' sizes alone"

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import Formula, parse_formula
+from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.parameters import Box
 from pmor_parallel.core.parametric import ParametricModel, with_all_inputs
 from pmor_parallel.core.reduced import ReducedModel
@@ -87,6 +88,16 @@ def require_fixed(model: Any) -> None:
     if isinstance(model, ParametricModel):
         values = ", ".join(f"{name}=..." for name in model.parameters.names)
         raise InputError(f"This model has parameters. Fix them first, with .at({values}).")
+
+
+def require_linear(model: Any) -> None:
+    """Refuses a model of which A to E are only a part."""
+    require_fixed(model)
+    if isinstance(model, NonlinearModel) and not model.is_linear:
+        raise InputError(
+            "This model is nonlinear, and only its linear part would be used. Simulate it instead. "
+            "Its linearization is in the result's rom.mat, and in its attributes A to E."
+        )
 
 
 def _formula(name: str, value: Any, variables: tuple[str, ...]) -> Formula:

@@ -9,13 +9,13 @@ import numpy as np
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.explicit import explicit
 from pmor_parallel.core.extras import require_extra
-from pmor_parallel.core.fixing import require_fixed
+from pmor_parallel.core.fixing import require_linear
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.second_order import MATRICES, SecondOrderModel
 
 
 def to_control(model: ReducedModel) -> Any:
-    require_fixed(model)
+    require_linear(model)
     require_extra("control")
     import control
 
@@ -25,12 +25,12 @@ def to_control(model: ReducedModel) -> Any:
 def to_scipy(model: ReducedModel) -> Any:
     from scipy.signal import StateSpace
 
-    require_fixed(model)
+    require_linear(model)
     return StateSpace(*_without_E(model, "scipy.signal"), **({"dt": model.dt} if model.dt else {}))
 
 
 def to_pymor(model: ReducedModel) -> Any:
-    require_fixed(model)
+    require_linear(model)
     require_extra("pymor")
     from pymor.models import iosys
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.fixing import require_fixed
+from pmor_parallel.core.fixing import require_linear
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.core.second_order import MATRICES, SecondOrderModel
 
@@ -20,7 +20,7 @@ def system_arguments(model: Any) -> dict[str, Any]:
 
     `dt` is True for a model that is discrete in time and does not state its step.
     """
-    require_fixed(model)
+    require_linear(model)
     if isinstance(model, SecondOrderModel):
         matrices = (getattr(model, name) for name in (*MATRICES, "D"))
         return dict(zip(_SECOND_ORDER, matrices, strict=True))

@@ -15,10 +15,11 @@ import scipy.io
 from pmor_parallel.core import second_order
 from pmor_parallel.core.basis import Basis, ranks_of
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
-from pmor_parallel.formats import folders
+from pmor_parallel.formats import folders, nonlinear_models
 from pmor_parallel.formats.arrays import mapped, write_rows
 from pmor_parallel.formats.parametric_models import (
     ARRAYS,
@@ -33,9 +34,17 @@ FORMAT_VERSION = 1
 REPORT, ROM = "report.json", "rom.mat"
 BASIS, BASIS_FEEDTHROUGH = "basis.npy", "basis_feedthrough.npy"
 VERIFICATION, PAGE = "verification.json", "report.html"
-_OPTIONAL = (BASIS, BASIS_FEEDTHROUGH, VERIFICATION, PAGE, DESCRIPTION, ARRAYS)
+_OPTIONAL = (
+    BASIS,
+    BASIS_FEEDTHROUGH,
+    VERIFICATION,
+    PAGE,
+    DESCRIPTION,
+    ARRAYS,
+    *nonlinear_models.FILES,
+)
 _FIELDS = ("method", "solver", "n", "error_bound", "bound_kind", "stable", "converged")
-_DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings")
+_DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings", "nonlinear")
 
 
 def check_destination(folder: str | os.PathLike[str]) -> None:
@@ -79,6 +88,8 @@ def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None)
         scipy.io.savemat(staging / ROM, matrices_to_store(result.rom))
         if isinstance(result.rom, ParametricModel):
             save_parametric(result.rom, staging)
+        if isinstance(result.rom, NonlinearModel):
+            nonlinear_models.save_nonlinear(result.rom, staging)
         text = json.dumps(plain(_report(result)), indent=1, allow_nan=False)
         (staging / REPORT).write_text(text + "\n", encoding="utf-8")
         if "verification" in result.details:
@@ -97,12 +108,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{path} is in result format {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade pmor-parallel."
         )
-    is_parametric = any((path / name).exists() for name in (DESCRIPTION, ARRAYS))
     try:
         return Result(
-            rom=load_parametric(path)
-            if is_parametric
-            else _stored_model(scipy.io.loadmat(path / ROM)),
+            rom=_whole_model(path, report),
             hsv=np.array(report["hsv"], dtype=float),
             warnings=tuple(report["warnings"]),
             details={
@@ -129,6 +137,15 @@ def load_rom(path: Path) -> ReducedModel:
         return _stored_model(scipy.io.loadmat(path))
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"{path} is not a reduced model as pmor writes it: {error!r}.") from error
+
+
+def _whole_model(folder: Path, report: dict[str, Any]) -> ReducedModel:
+    if any((folder / name).exists() for name in (DESCRIPTION, ARRAYS)):
+        return load_parametric(folder)
+    # The report says so too, lest lost files pass the linearization off as the model.
+    if report.get("nonlinear") or nonlinear_models.has_nonlinear(folder):
+        return nonlinear_models.load_nonlinear(folder)
+    return _stored_model(scipy.io.loadmat(folder / ROM))
 
 
 def _stored_model(stored: dict[str, Any]) -> ReducedModel:
@@ -161,6 +178,7 @@ def _report(result: Result) -> dict[str, Any]:
         **{name: getattr(result, name) for name in _FIELDS},
         "order": result.order,
         "dt": result.rom.dt,
+        **({"nonlinear": True} if isinstance(result.rom, NonlinearModel) else {}),
         "warnings": result.warnings,
         **{key: value for key, value in result.details.items() if key != "verification"},
         "hsv": result.hsv,

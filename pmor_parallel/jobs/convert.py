@@ -8,6 +8,7 @@ from typing import Any
 
 import scipy.sparse
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.parameters import Box
 from pmor_parallel.formats.folders import check_replaceable, replacing
 from pmor_parallel.formats.manifest_writing import is_converted, write_manifest
@@ -15,6 +16,7 @@ from pmor_parallel.formats.petsc_writing import PetscFile
 from pmor_parallel.formats.reading.folder import MANIFEST_NAME
 from pmor_parallel.jobs.description import Model
 from pmor_parallel.jobs.loading import system_arguments
+from pmor_parallel.jobs.python_model import is_python
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.distribute import as_matrix, own_rows, shape_of
 from pmor_parallel.linalg.layout import Layout
@@ -26,6 +28,11 @@ _OUTPUTS = ("C", "Cp", "Cv")
 
 def convert(model: Model, folder: Path, comm: Communicator) -> Origin:
     """Collective. Each rank writes its own rows, and the folder appears whole or not at all."""
+    if is_python(model.name):
+        raise InputError(
+            "A Python file is not converted, since it may hold functions. Give it to `pmor reduce` "
+            "as it is, or save its matrices and name them in a manifest."
+        )
     comm.on_root(check_replaceable, folder, is_converted)
     given, origin = system_arguments(model, comm)
     facts = {
@@ -38,6 +45,7 @@ def convert(model: Model, folder: Path, comm: Communicator) -> Origin:
     box = Box.checked(given.pop("parameters")) if "parameters" in given else ()
     parameters = {p.name: {"range": [p.low, p.high], "scale": p.scale} for p in box}
     states = given.pop("initial_states", {})
+    terms, N = given.pop("terms", ()), given.pop("N", None) or ()
     with ExitStack() as stack:
         staging = comm.on_root(stack.enter_context, replacing(folder, is_converted, MANIFEST_NAME))
         sources = {
@@ -45,6 +53,10 @@ def convert(model: Model, folder: Path, comm: Communicator) -> Origin:
             for role, matrix in given.items()
             if matrix is not None
         }
+        if N:
+            sources["N"] = [_write(f"N{k}", M, False, staging, comm) for k, M in enumerate(N, 1)]
+        nonlinear = [_write_nonlinear(k, term, staging, comm) for k, term in enumerate(terms, 1)]
+        facts["nonlinear"] = nonlinear or None
         starts = {
             name: _write(f"x{number}", state, False, staging, comm)
             for number, (name, state) in enumerate(states.items(), 1)
@@ -64,6 +76,18 @@ def _write_terms(role: str, given: Any, folder: Path, comm: Communicator) -> Any
         {"matrix": _write(f"{role}{k or ''}", M, transposed, folder, comm), "coefficient": text}
         for k, (M, text) in enumerate(given)
     ]
+
+
+def _write_nonlinear(number: int, term: Any, folder: Path, comm: Communicator) -> dict[str, Any]:
+    def written(name: str, matrix: Any) -> Any:
+        return _write(name, matrix, False, folder, comm)
+
+    F, formula, G = term
+    if isinstance(G, dict):
+        G = {name: written(f"G{number}_{k}", G[name]) for k, name in enumerate(G, 1)}
+    else:
+        G = written(f"G{number}", G)
+    return {"F": written(f"F{number}", F), "g": formula, "G": G}
 
 
 def _write(role: str, matrix: Any, transposed: bool, folder: Path, comm: Communicator) -> Any:

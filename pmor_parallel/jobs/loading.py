@@ -10,13 +10,21 @@ from pmor_parallel.core.rows import RowSource, Transposed
 from pmor_parallel.examples.catalog import PREFIX, example_matrices
 from pmor_parallel.formats.reading import read_model
 from pmor_parallel.jobs.description import Model
+from pmor_parallel.jobs.python_model import Script, arguments_for, is_python, kind_of
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.distribute import OnRoot
 from pmor_parallel.systems.lti import LTISystem, Origin, with_origin
+from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem
 
 _DAMPING = ("D", "rayleigh", "modal_damping")
+_CLASSES = {
+    "linear": LTISystem,
+    "second-order": SecondOrderSystem,
+    "parametric": ParametricSystem,
+    "nonlinear": NonlinearSystem,
+}
 
 
 def load_system(model: Model, comm: Any = None) -> LTISystem:
@@ -25,6 +33,7 @@ def load_system(model: Model, comm: Any = None) -> LTISystem:
     given, origin = system_arguments(model, ranks)
     kind: Any = SecondOrderSystem if "M" in given else LTISystem
     kind = ParametricSystem if "parameters" in given else kind
+    kind = NonlinearSystem if "terms" in given else kind
     return with_origin(kind(**given, comm=ranks), origin)
 
 
@@ -34,6 +43,8 @@ def system_arguments(model: Model, ranks: Communicator) -> tuple[dict[str, Any],
         if model.matrices:
             raise InputError("An example has its own matrices. Name a file or a folder instead.")
         given, origin = {**example_matrices(model.name), "dt": model.dt or 0.0}, Origin(model.name)
+    elif is_python(model.name):
+        given, origin = _run(model, ranks)
     else:
         given, origin = _read(model, ranks)
     notes = list(origin.notes)
@@ -44,10 +55,11 @@ def system_arguments(model: Model, ranks: Communicator) -> tuple[dict[str, Any],
     if "M" not in given:
         if states_damping:
             raise InputError("Damping can be given only to a second-order model, with M and K.")
-        if "parameters" not in given:
+        if not given.keys() & {"parameters", "terms"}:
             given["dt"] = dt
         elif dt:
-            raise InputError("A model with parameters must be in continuous time. Remove dt.")
+            kind = "nonlinear model" if "terms" in given else "model with parameters"
+            raise InputError(f"A {kind} must be in continuous time. Remove dt.")
     elif dt:
         raise InputError("A second-order model is in continuous time, so it takes no dt.")
     else:
@@ -57,6 +69,15 @@ def system_arguments(model: Model, ranks: Communicator) -> tuple[dict[str, Any],
             given |= {"D": None, "rayleigh": model.rayleigh, "modal_damping": model.modal_damping}
         given.setdefault("D", None)
     return given, replace(origin, notes=tuple(notes))
+
+
+def _run(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
+    script = ranks.on_root(Script.of, model)
+    with ranks.shared_errors():
+        names = script.run()
+        given = arguments_for(_CLASSES[kind_of(script.path, names)], script.path, names)
+    notes = [f"{name} was not used" for name in ("M", "K") if name in names and name not in given]
+    return {**given, "dt": names.get("dt")}, Origin(model.name, script.checksums, tuple(notes))
 
 
 def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
@@ -75,7 +96,7 @@ def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         }
         if "M" in held:
             outline |= {"rayleigh": data.rayleigh, "modal_damping": data.modal_damping}
-        return {**outline, "dt": data.dt, "dependence": data.dependence}, Origin(
+        return {**outline, "dt": data.dt, "form": data.dependence or data.nonlinearity}, Origin(
             model.name, data.checksums, tuple(data.notes), data.input_names, data.output_names
         )
 
@@ -84,6 +105,6 @@ def _read(model: Model, ranks: Communicator) -> tuple[dict[str, Any], Origin]:
         key: replace(value, matrix=held.get(key)) if isinstance(value, OnRoot) else value
         for key, value in outline.items()
     }
-    if dependence := given.pop("dependence"):
-        given = {**dependence.arguments(given), "dt": given["dt"]}
+    if form := given.pop("form"):
+        given = {**form.arguments(given), "dt": given["dt"]}
     return given, origin

@@ -20,6 +20,7 @@ from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.folder import named_files
 from pmor_parallel.formats.reading.manifest import read_manifest
 from pmor_parallel.jobs.description import Job, Model
+from pmor_parallel.jobs.python_model import Script, is_python
 
 _MOST_BYTES_READ = 16 * 2**20
 _SAMPLED_ROWS = 256
@@ -43,11 +44,17 @@ class _Sizes(NamedTuple):
     ports: int
 
 
-def memory_hint(job: Job, ranks: int) -> MemoryHint:
-    """Raises InputError for a model that is missing or, if it is small, for any bad one."""
+def memory_hint(job: Job, ranks: int) -> MemoryHint | None:
+    """Raises InputError for a model that is missing or, if it is small, for any bad one.
+
+    There is no hint for a Python file, which is not run on a login node.
+    """
     name = job.model.name
     if name.startswith(PREFIX):
         sizes, has_sizes = _sizes(example_matrices(name)), True
+    elif is_python(name):
+        Script.of(job.model).compiled()
+        return None
     elif (stored := _bytes_stored(job.model)) <= _MOST_BYTES_READ:
         sizes, has_sizes = _sizes(read_model(name, dict(job.model.matrices)).matrices), True
     else:
@@ -91,10 +98,14 @@ def _is_one_of_a_set(path: Path) -> bool:
 
 
 def _sizes(matrices: dict[str, Any]) -> _Sizes:
-    main = matrices["K" if "K" in matrices else "A"]
-    n = main.shape[0]
+    n, inputs = matrices["B"].shape
+    main = matrices.get("K", matrices.get("A"))
+    if isinstance(main, list):  # a parametric example's terms, with their coefficients
+        main = main[0][0]
     if isinstance(main, RowSource):
         main = main.rows(n // 2, min(n, n // 2 + _SAMPLED_ROWS))
-    entries = main.nnz if scipy.sparse.issparse(main) else np.count_nonzero(main)
+    row: float = _ENTRIES_A_ROW  # for a nonlinear model without A
+    if main is not None:
+        row = (main.nnz if scipy.sparse.issparse(main) else np.count_nonzero(main)) / main.shape[0]
     outputs = [M.shape[0] for key in ("C", "Cp", "Cv") if (M := matrices.get(key)) is not None]
-    return _Sizes(n, entries / main.shape[0], matrices["B"].shape[1] + max(outputs))
+    return _Sizes(n, row, inputs + max(outputs))

@@ -19,11 +19,12 @@ from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.core.simulation import DEFAULT_RTOL, Drive, Simulation, check_times
-from pmor_parallel.formats import results
+from pmor_parallel.formats import nonlinear_models, results
 from pmor_parallel.formats.inputs import signals_of
 from pmor_parallel.formats.parametric_models import ARRAYS, DESCRIPTION
 from pmor_parallel.formats.responses import check_targets, save_simulation
 from pmor_parallel.jobs.description import Model
+from pmor_parallel.jobs.python_model import with_function
 
 if TYPE_CHECKING:
     from pmor_parallel.linalg.communicator import Communicator
@@ -93,16 +94,20 @@ def is_reduced(name: str) -> bool:
     return os.path.basename(name) == results.ROM and os.path.isfile(name)
 
 
-def run_reduced(model: Model, request: Request, table: Path, states: Path | None) -> Simulation:
+def run_reduced(
+    model: Model, request: Request, table: Path, states: Path | None, function: str | None = None
+) -> Simulation:
     if model != Model(model.name):
         raise InputError("A reduced model keeps the time step and damping that it was made with.")
     _check(model, request, table, states)
     path = Path(model.name)
     folder = path if path.is_dir() else path.parent
     if is_reduced(str(folder)):
-        result = results.load_result(folder)
+        result = with_function(results.load_result(folder), function)
         simulation, names = _of_result(result, request), result.details.get("output_names")
         basis = result.basis
+    elif function:
+        raise InputError("--function needs the result's whole folder, not its rom.mat alone.")
     elif states:
         raise InputError("--states needs the result's whole folder, made with --save-basis.")
     else:
@@ -138,6 +143,7 @@ def _check(model: Model, request: Request, table: Path, states: Path | None) -> 
         results.BASIS_FEEDTHROUGH,
         DESCRIPTION,
         ARRAYS,
+        *nonlinear_models.FILES,
     )
     sources = [model.name, *request.input, *(os.path.join(model.name, name) for name in kept)]
     check_targets([path for path in (table, states) if path], sources)

@@ -48,6 +48,9 @@ def singular_values(result: Result) -> tuple[str, np.ndarray, int]:
     if isinstance(rom, SecondOrderModel) and "second_order_values" in details:
         values = np.array(details["second_order_values"], dtype=float)
         return "Second-order singular values", values, len(rom.M)
+    if "pod_values" in details:
+        values = np.array(details["pod_values"], dtype=float)
+        return "Singular values of the snapshots", values, rom.order
     # States at infinity have no Hankel singular value, and nor have the poles that were set aside.
     aside = np.asarray(details.get("kept_poles", ()))
     aside = aside @ [1, 1j] if aside.ndim == 2 else aside

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import PurePath
 
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.result import Result
-from pmor_parallel.report import facts, figures, parametric, response_figures, summary
+from pmor_parallel.report import facts, figures, nonlinear, parametric, response_figures, summary
+from pmor_parallel.report.canvas import COLOURS
 from pmor_parallel.report.text import escaped
 
 #: How every report begins, and so how an earlier one is told from a user's own page.
@@ -43,7 +46,10 @@ def html_page(result: Result) -> str:
     require_extra("report")
     name = PurePath(result.details.get("model") or "").name
     title = escaped(f"Reduction of {name}" if name else "Reduced model")
+    plots: tuple[Callable[[Result], str], ...]
     plots = (_singular_values, _poles, _bode, _error, _error_maps, _convergence, _time)
+    if nonlinear.is_nonlinear(result):
+        plots = (_comparisons, _known_values, _poles, _linearized_bode, _known_convergence, _time)
     return f"""{SIGNATURE} data-format-version="1">
 <head>
 <meta charset="utf-8">
@@ -69,7 +75,8 @@ def html_page(result: Result) -> str:
 
 def _verdict(result: Result) -> str:
     tone, headline, reason = summary.verdict(result)
-    reason += "" if result.stable else " The reduced model is not stable."
+    subject = "linearization" if nonlinear.is_nonlinear(result) else "reduced model"
+    reason += "" if result.stable else f" The {subject} is not stable."
     return f'<div class="box {tone}"><h2>{headline}</h2><p>{escaped(reason)}</p></div>'
 
 
@@ -95,7 +102,9 @@ def _section(title: str, figure: str | None, caption: str, otherwise: str) -> st
 
 def _singular_values(result: Result) -> str:
     caption = "Each measures how much one balanced state carries from the inputs to the outputs."
-    if result.solver == "adi":
+    if "pod_values" in result.details:
+        caption = "Each measures how much of the training states lies along one basis vector."
+    elif result.solver == "adi":
         caption += " With ADI, those far beyond the cut come out too small."
     figure = figures.singular_value_figure(result)
     return _section(facts.singular_values(result)[0], figure, caption, "This run computed none.")
@@ -106,7 +115,8 @@ def _poles(result: Result) -> str:
     side = "inside the unit circle" if result.rom.dt else "left of the vertical line"
     caption = f"Those of the reduced model. Stable ones lie {side}.{where}"
     otherwise = "The reduced model has no finite pole."
-    return _section("Poles", figures.pole_figure(result), caption, otherwise)
+    title = "Poles of the linearization" if nonlinear.is_nonlinear(result) else "Poles"
+    return _section(title, figures.pole_figure(result), caption, otherwise)
 
 
 def _bode(result: Result) -> str:
@@ -117,6 +127,36 @@ def _bode(result: Result) -> str:
         caption += f" Of its {channels:,} channels, {shown} with high peaks are shown."
     otherwise = "The reduced model's response is zero."
     return _section("Bode plot", response_figures.bode_figure(result), caption + where, otherwise)
+
+
+def _linearized_bode(result: Result) -> str:
+    # A verification in time has nothing to add to this figure.
+    figure = response_figures.bode_figure(
+        replace(result, details={**result.details, "verification": None})
+    )
+    caption = "Of the reduced model. It holds only for small inputs."
+    return _section("Bode plot of the linearization", figure, caption, "Its response is zero.")
+
+
+def _comparisons(result: Result) -> str:
+    sections = []
+    for title, record in nonlinear.comparisons(result).items():
+        caption = "The reduced model, over the full one in wide, pale lines, for "
+        caption += f"{nonlinear.input_of(record)}."
+        if (outputs := len(result.rom.C)) > len(COLOURS):
+            caption += f" Of {outputs:,} outputs, those with the largest errors are shown."
+        figure = nonlinear.comparison_figure(result, record)
+        sections.append(_section(title, figure, caption, "No outputs were recorded."))
+    otherwise = "The full model has not been compared. For this plot, reduce with --t-end."
+    return "".join(sections) or _section("Test", None, "", otherwise)
+
+
+def _known_values(result: Result) -> str:
+    return _singular_values(result) if len(facts.singular_values(result)[1]) else ""
+
+
+def _known_convergence(result: Result) -> str:
+    return _convergence(result) if result.details.get("convergence") else ""
 
 
 def _error(result: Result) -> str:

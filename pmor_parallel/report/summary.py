@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.result import Result
 from pmor_parallel.core.second_order import SecondOrderModel
-from pmor_parallel.report import facts
+from pmor_parallel.report import facts, nonlinear
 
 Rows = list[tuple[str, str]]
 
@@ -25,6 +25,8 @@ def verdict(result: Result) -> Verdict:
     record, tolerance = facts.verification(result), facts.tolerance(result)
     if not result.converged and record.get("passed") is not False:
         return Verdict("bad", "Not converged", "This partial result does not meet the request.")
+    if nonlinear.is_nonlinear(result):
+        return _nonlinear_verdict(result)
     if not record:
         if result.error_bound is None:
             return Verdict("open", "Not verified", "Nothing is known of the error.")
@@ -42,6 +44,22 @@ def verdict(result: Result) -> Verdict:
     return Verdict("bad", "Over the tolerance", f"{found}, and the tolerance is {tolerance:.3g}.")
 
 
+def _nonlinear_verdict(result: Result) -> Verdict:
+    if not (records := list(nonlinear.comparisons(result).values())):
+        return Verdict("open", "Not verified", "Nothing is known of the error.")
+    record = records[-1]
+    found = f"For {nonlinear.input_of(record)}, the largest error is {nonlinear.error_of(record)}."
+    if record.get("passed") is False:
+        return Verdict(
+            "bad", "Verification failed", f"{found} {record.get('failure') or ''}".strip()
+        )
+    caveat = "Other inputs may give larger errors."
+    if record.get("passed") and record.get("tolerance") is not None:
+        within = f"That is within the tolerance of {record['tolerance']:.3g}."
+        return Verdict("good", "Verified for one input", f"{found} {within} {caveat}")
+    return Verdict("open", "Error measured for one input", f"{found} {caveat}")
+
+
 def overview(result: Result) -> Rows:
     rom, details, record = result.rom, result.details, facts.verification(result)
     outputs, inputs = rom.D.shape
@@ -50,6 +68,8 @@ def overview(result: Result) -> Rows:
         form = f"second order, {len(rom.M)} × {len(rom.M)}"
     elif infinite := rom.order - len(rom.poles()):
         form += f"; singular E, {counted(infinite, 'state')} without a finite pole"
+    if is_nonlinear := nonlinear.is_nonlinear(result):
+        form += "; linearized" if getattr(rom, "is_linear", False) else "; nonlinear"
     bound = "none known"
     if result.error_bound is not None:
         bound = f"{result.error_bound:.3g} ({result.bound_kind}){_over(details.get('error_band'))}"
@@ -59,10 +79,15 @@ def overview(result: Result) -> Rows:
         ("Order", f"{result.order}, from {counted(result.n, 'state')}"),
         ("Form", f"{counted(inputs, 'input')}, {counted(outputs, 'output')}; {form}"),
         ("Method", result.method + (f" with {result.solver}" if result.solver else "")),
-        ("Stable", "yes" if result.stable else "no"),
+        ("Stable linearization" if is_nonlinear else "Stable", "yes" if result.stable else "no"),
         ("Error bound", bound),
     ]
-    if record:
+    if (points := details.get("deim_points")) is not None:
+        rows.append(("DEIM", f"{counted(len(points), 'row')} sampled"))
+    if is_nonlinear:
+        records = nonlinear.comparisons(result).items()
+        rows += [(f"{title} error", nonlinear.error_of(found)) for title, found in records]
+    elif record:
         error = f"{_number(record['max_error'])} at {_number(record['frequency'])} rad/s"
         if (relative := record.get("max_relative_error")) is not None:
             error += f", {relative:.2g} of the peak gain"

@@ -66,7 +66,9 @@ def test_round_trip(folder, seed):
     assert (model.dt, model.notes) == (0.25, [])
 
 
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if not name.startswith("convdiff-")])
+@pytest.mark.parametrize(
+    "name", [name for name in EXAMPLES if not {"parameters", "terms"} & set(example_matrices(name))]
+)
 def test_examples(folder, name):
     size = "".join(f",{key}=5" for key in ("n", "grid") if key in EXAMPLES[name].settings)
     name = f"example:{name}{size}".replace("beam,grid=5", "beam,grid=1")

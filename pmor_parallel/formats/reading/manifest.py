@@ -21,6 +21,12 @@ from pmor_parallel.formats.reading.files import first_bytes
 from pmor_parallel.formats.reading.folder import only_entry
 from pmor_parallel.formats.reading.limits import is_inside
 from pmor_parallel.formats.reading.names import ROLES
+from pmor_parallel.formats.reading.nonlinear import (
+    STATES,
+    Nonlinearity,
+    npy_entry,
+    parse_nonlinearity,
+)
 from pmor_parallel.formats.reading.parametric import Dependence, parse_dependence
 from pmor_parallel.formats.reading.ports import are_placed, is_number, parse_ports
 from pmor_parallel.formats.reading.text import line_blocks
@@ -33,8 +39,8 @@ else:
 FORMAT_VERSION = 1
 MAX_SIZE = 1 << 20
 
-_KEYS = ("format_version", "name", "description", "dt", "mapping", "inputs", "outputs")
-_TABLES = ("matrices", "damping", "parameters", "initial_states")
+_KEYS = ("format_version", "name", "description", "dt", "mapping", "inputs", "outputs", *STATES)
+_TABLES = ("matrices", "damping", "parameters", "initial_states", "nonlinear")
 # A second-order manifest's keys, in capitals, and the roles that they stand for.
 _SECOND_ORDER = {"M": "M", "K": "K", "D": "Damping", "DAMPING": "Damping", "B": "B", "C": "Cp"} | {
     key.upper(): key for key in ("Cp", "Cv", "Feedthrough")
@@ -51,6 +57,7 @@ class Manifest:
     modal_damping: float | None
     addressing: Addressing
     dependence: Dependence | None
+    nonlinearity: Nonlinearity | None
 
 
 def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Manifest:
@@ -69,8 +76,10 @@ def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Mani
     capitals = {key.upper() for key in replaced}
     table = {key: value for key, value in table.items() if key.upper() not in capitals}
     table |= replaced
+    document = {k: v for k, v in document.items() if k not in STATES or k.upper() not in capitals}
+    nonlinearity, further = parse_nonlinearity(path, document, table)
     keys, addressing = keys_by_role(path, list(table)), _addressing(path, document)
-    _check_complete(path, keys, addressing)
+    _check_complete(path, {"A": "A"} | keys if nonlinearity else keys, addressing)
     name, dt = document.get("name", path.stem), document.get("dt")
     if not isinstance(name, str):
         raise InputError(f'{path}: name must be text in quotes, as in name = "Rail".')
@@ -83,8 +92,13 @@ def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Mani
         role: source_entry(path, path.parent, keys.get(role, "").capitalize() or role, source)
         for role, source in sources.items()
     }
+    for key, source in further.items():
+        entry = npy_entry(path.parent, key, source)
+        matrices[key] = entry or source_entry(path, path.parent, key, source)
     step = None if dt is None else float(dt)
-    return Manifest(name or path.stem, step, matrices, *damping, addressing, dependence)
+    return Manifest(
+        name or path.stem, step, matrices, *damping, addressing, dependence, nonlinearity
+    )
 
 
 def _addressing(path: Path, document: dict[str, Any]) -> Addressing:
@@ -198,7 +212,8 @@ def _check_keys(path: Path | str, keys: list[str], known: tuple[str, ...]) -> No
                 "inputs and outputs; "
                 f"below it {', '.join(ROLES)} or, for a second-order model, M, K, D, B, "
                 "C or Cp, Cv and feedthrough. Rayleigh and modal damping go below [damping]. "
-                "The other tables are [parameters] and [initial_states]."
+                "A nonlinear model may add H, N, initial_state and snapshots. "
+                "The other tables are [parameters], [initial_states] and [[nonlinear]]."
             )
 
 

@@ -15,7 +15,7 @@ from pmor_parallel.formats.reading.archive import is_archive, unpacked
 from pmor_parallel.formats.reading.catalog import list_entries
 from pmor_parallel.formats.reading.entries import Notes
 from pmor_parallel.formats.reading.export_names import export_roles, is_export, select_export
-from pmor_parallel.formats.reading.files import sha256
+from pmor_parallel.formats.reading.files import decoding, first_bytes, sha256
 from pmor_parallel.formats.reading.folder import MANIFEST_NAME, named_files
 from pmor_parallel.formats.reading.limits import is_inside, limited, require_inside
 from pmor_parallel.formats.reading.names import Named, Selection, has_model, named_variables, select
@@ -29,6 +29,7 @@ from pmor_parallel.formats.reading.second_order_names import (
 if TYPE_CHECKING:
     from pmor_parallel.formats.reading.entries import Matrix
     from pmor_parallel.formats.reading.equations import Addressing
+    from pmor_parallel.formats.reading.nonlinear import Nonlinearity
     from pmor_parallel.formats.reading.parametric import Dependence
 
 
@@ -44,6 +45,7 @@ class ModelData:
     B and at least one of Cp and Cv, and at most one of D, `rayleigh` and `modal_damping`.
 
     A parametric model has its first terms under A to E, and the rest as `dependence` says.
+    A nonlinear one may lack A, and has further matrices as `nonlinearity` says.
     """
 
     matrices: dict[str, Matrix]
@@ -56,6 +58,7 @@ class ModelData:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
     dependence: Dependence | None = None
+    nonlinearity: Nonlinearity | None = None
 
 
 def read_model(
@@ -125,6 +128,11 @@ def _read_folder(folder: Path) -> ModelData:
             f"{folder}: is a parametric result. Write the model at one point with "
             "`pmor evaluate`, and give that file."
         )
+    if _is_nonlinear_result(folder):
+        raise InputError(
+            f"{folder}: is a nonlinear result, which cannot be read as a model. Its rom.mat holds "
+            "only the linearization; give that file if the linear part is what you want."
+        )
     if not has_model(files):
         if os.path.lexists(folder / "rom.mat"):
             return _read_file(folder / "rom.mat", name)
@@ -147,8 +155,25 @@ def _read_folder(folder: Path) -> ModelData:
     return _load(_select(folder, files, notes), folder, name, notes)
 
 
+def _is_nonlinear_result(folder: Path) -> bool:
+    """Whether it has more than its rom.mat says."""
+    from pmor_parallel.formats import nonlinear_models
+
+    files = [folder / name for name in ("rom.mat", *nonlinear_models.FILES)]
+    if not os.path.lexists(files[0]) or not any(map(os.path.lexists, files[1:])):
+        return False
+    for file in files:
+        first_bytes(file)
+    for entry in list_entries(files[-1]):  # holds each array to the limits on unpacking
+        entry.load([])
+    with decoding(folder):
+        return not nonlinear_models.load_nonlinear(folder).is_linear
+
+
 def _read_file(path: Path, name: str | None = None) -> ModelData:
     notes: Notes = []
+    if name is None and path.name == "rom.mat" and os.path.lexists(path.parent / "nonlinear.json"):
+        notes.append("rom.mat holds only the linearization of the result beside it")
     entries = list_entries(path)
     is_nameless = bool(entries) and not entries[0].variable
     if is_nameless or (len(entries) == 1 and not entries[0].opaque):
@@ -186,6 +211,7 @@ def _select(where: Path, items: list[Named], notes: Notes, member: Path | None =
 def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
     from pmor_parallel.formats.reading.assembly import time_step
     from pmor_parallel.formats.reading.manifest import read_manifest
+    from pmor_parallel.formats.reading.nonlinear import nonlinear_matrices, with_stand_in
     from pmor_parallel.formats.reading.parametric import further_matrices
 
     notes: Notes = []
@@ -194,7 +220,13 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
     addressing = manifest.addressing
     entries, dependence = manifest.matrices, manifest.dependence
     first = {role: entries[role] for role in (dependence.terms if dependence else entries)}
+    if nonlinearity := manifest.nonlinearity:
+        first = with_stand_in(entries, notes)
     matrices = _assemble(Selection(first), addressing, dt, notes)
+    if nonlinearity:
+        matrices |= nonlinear_matrices(nonlinearity, entries, matrices, notes)
+        if "A" not in entries:
+            del matrices["A"]
     if dependence:
         matrices |= further_matrices(dependence, entries, matrices, notes)
     damping = manifest.rayleigh, manifest.modal_damping
@@ -215,7 +247,16 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
     paths = [path, *(entry.path for entry in manifest.matrices.values()), *addressing.mappings]
     checksums = _checksums(paths, path.parent)
     return ModelData(
-        matrices, dt, notes, checksums, manifest.name, *damping, names[0], names[1], dependence
+        matrices,
+        dt,
+        notes,
+        checksums,
+        manifest.name,
+        *damping,
+        names[0],
+        names[1],
+        dependence,
+        nonlinearity,
     )
 
 
