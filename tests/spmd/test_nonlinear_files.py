@@ -1,6 +1,9 @@
 """Nonlinear models from manifests, conversions and Python files, against SciPy's integrator."""
 
 import hashlib
+import shutil
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,11 +12,19 @@ from scipy.integrate import solve_ivp
 import pmor_parallel as pmor
 from pmor_parallel.jobs.convert import convert
 from pmor_parallel.jobs.description import Model
+from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.systems.lti import origin_of
-from tests.spmd.test_convert import COMM, folder  # noqa: F401
 from tests.test_nonlinear_examples import rate_and_output
 
+COMM = Communicator()
 LINEAR = "import numpy as np\nA = -np.diag([1.0, 2, 3, 4])\nB = np.ones((4, 1))\nC = B.T\n"
+
+
+@pytest.fixture
+def folder():
+    path = Path(COMM.on_root(tempfile.mkdtemp))
+    yield path
+    COMM.on_root(shutil.rmtree, path)
 
 
 def assert_response(model, rate, c, start):
