@@ -99,7 +99,7 @@ def _is_one_of_a_set(path: Path) -> bool:
 
 def _sizes(matrices: dict[str, Any]) -> _Sizes:
     n, inputs = matrices["B"].shape
-    main = matrices.get("K", matrices.get("A"))
+    main: Any = matrices.get("K", matrices.get("A"))
     if isinstance(main, list):  # a parametric example's terms, with their coefficients
         main = main[0][0]
     if isinstance(main, RowSource):

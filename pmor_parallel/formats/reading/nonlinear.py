@@ -119,10 +119,9 @@ def nonlinear_matrices(
             f"{entries[nonlinearity.N[-1]].label}: N lists {len(nonlinearity.N)}, but B has "
             f'{inputs} inputs. Give one matrix for each, as in N = ["N1.mtx", "N2.mtx"].'
         )
-    shapes = {"H": (n, n * n), "initial_state": (n, 1), "snapshots": (n, None)}
-    shapes |= dict.fromkeys(nonlinearity.N, (n, n))
+    widths = {"H": n * n, "initial_state": 1, "snapshots": None} | dict.fromkeys(nonlinearity.N, n)
     found = {
-        k: _fitted(k, entries[k], *shape, notes) for k, shape in shapes.items() if k in entries
+        k: _fitted(k, entries[k], n, width, notes) for k, width in widths.items() if k in entries
     }
     for term in nonlinearity.terms:
         keys = (term.F, *term.G.values())

@@ -24,7 +24,8 @@ class StoredArray:
     def at(cls, path: Path) -> StoredArray:
         if not first_bytes(path).startswith(b"\x93NUMPY"):
             raise InputError(f"{path}: not a NumPy array. Write it with numpy.save.")
-        return cls(path, _mapped(path).shape)
+        rows, columns = _mapped(path).shape
+        return cls(path, (rows, columns))
 
     def transposed(self) -> StoredArray:
         return StoredArray(self.path, (self.shape[1], self.shape[0]), not self.is_transposed)
