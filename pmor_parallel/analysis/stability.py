@@ -74,12 +74,15 @@ def _searched(given: StateSpace, options: Options) -> Stability:
 
     settings = SolveSettings.of(options)
     with scaled_and_continuous(given, settings, equilibration) as (system, bilinear):
-        poles, solver = with_gramians(system, options, RunLog(), found)
+        poles, solver = with_gramians(system, options, log := RunLog(), found)
         evidence = "by a search near s = 0, which can miss a fast pole"
         if solver == "sign":
             evidence = "by the sign function, which sees every pole"
         elif system.is_symmetric and definiteness(system.E, settings) == "positive definite":
-            evidence = "by a Cholesky factorization, which sees every pole"
+            if "iterations" not in log.details["linear_solver"]:
+                evidence = "by a Cholesky factorization, which sees every pole"
+            elif definiteness(system.A, settings) == "negative definite":
+                evidence = "by the definiteness of A and E, which holds for every pole"
     poles = poles[np.argsort(-poles.real, kind="stable")]
     if len(poles):
         evidence = f"{len(poles)} on or beyond the boundary, {evidence}"

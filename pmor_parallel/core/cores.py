@@ -5,6 +5,13 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from pmor_parallel.core.system_files import (
+    CGROUP_MEMBERSHIP,
+    CGROUP_ROOT,
+    cgroup_folders,
+    text_or_empty,
+)
+
 
 def usable_cores() -> frozenset[int]:
     """The cores on which this process may run."""
@@ -13,16 +20,9 @@ def usable_cores() -> frozenset[int]:
     return frozenset(range(os.cpu_count() or 1))
 
 
-def core_quota(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> float | None:
+def core_quota(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> float | None:
     """The tightest CPU quota, in cores, of this process's cgroup and those above it."""
-    folders = {root, root / "cpu"}
-    for line in _read(membership).splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "cpu" in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            folders.update(root / controllers / level for level in (group, *group.parents))
+    folders = cgroup_folders("cpu", root, membership)
     return min(filter(None, map(_quota_of, folders)), default=None)
 
 
@@ -41,16 +41,9 @@ def fair_share(
 
 
 def _quota_of(folder: Path) -> float | None:
-    fields = _read(folder / "cpu.max").split() or [
-        _read(folder / name).strip() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+    fields = text_or_empty(folder / "cpu.max").split() or [
+        text_or_empty(folder / name).strip() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
     ]
     if len(fields) == 2 and all(field.isdecimal() for field in fields):
         return int(fields[0]) / int(fields[1])
     return None
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""

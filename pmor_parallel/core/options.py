@@ -14,7 +14,7 @@ from typing import Any
 from pmor_parallel.core.errors import InputError
 
 DEFAULT_RTOL = 1e-4
-LINEAR_SOLVERS = ("auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc")
+LINEAR_SOLVERS = ("auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc", "amg")
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,9 @@ class Options:
     )
     save_basis: bool = _option(False, bool, "keep V, to rebuild the full state as x ≈ V x_r")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
-    linear_solver: str = _option("auto", str, "the sparse direct solver", choices=LINEAR_SOLVERS)
+    linear_solver: str = _option(
+        "auto", str, "a sparse direct solver, or multigrid", choices=LINEAR_SOLVERS
+    )
     group_size: int | None = _option(
         None, int, "the ranks that share one factorization (default: by its size)", "N"
     )

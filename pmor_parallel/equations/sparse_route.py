@@ -17,6 +17,7 @@ from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.adi import AdiIteration, DivergedError
 from pmor_parallel.equations.bernoulli import NotStabilizableError, stabilized
 from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.linalg.krylov import StalledSolveError
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
@@ -50,7 +51,7 @@ def with_adi_gramians(
                     gramians = route.start()
                 value = use(gramians)
                 break
-            except (UnstableModelError, SingularMatrixError) as error:
+            except (UnstableModelError, SingularMatrixError, StalledSolveError) as error:
                 with log.phase("unstable poles"):
                     route.look_into(error)
             except NumericalError:
@@ -100,7 +101,8 @@ class _Route:
 
     def _first_search(self, unless_definite: Callable[[], None]) -> None:
         system, self._has_searched = self._system, True
-        if system.is_symmetric and self.mass_is_definite():
+        # Only a Cholesky factorization is sure to end the search along the axis.
+        if system.is_symmetric and not self._pencil.is_iterative and self.mass_is_definite():
             self._search.along_real_axis()
         else:
             unless_definite()

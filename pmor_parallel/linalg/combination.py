@@ -38,8 +38,9 @@ class CombinationSolver:
         self._current: DirectSolver | None = None
         self._is_complex = False
         self._sign = 1.0
-        #: Of the last matrix: ±1 if definite with that sign, 0 if not, None if not known.
-        self.definiteness: int | None = None
+        self._definiteness: int | None = None
+        #: The relative residual that will do. A factorization always solves to rounding.
+        self.tolerance = 0.0
 
     @property
     def is_analysed(self) -> bool:
@@ -49,10 +50,21 @@ class CombinationSolver:
     def solver_names(self) -> set[str]:
         return {solver.name for solver in self._solvers.values()}
 
+    @property
+    def iterations(self) -> int:
+        return 0
+
+    def definiteness(self, insists: bool) -> int | None:
+        """Of the last matrix: ±1 if definite with that sign, 0 if not, None if not known.
+
+        Only a caller that `insists` gets a factorization made for the purpose.
+        """
+        return self._definiteness
+
     def factorize(self, coefficients: Sequence[complex]) -> None:
         weights = np.asarray(coefficients)
         self._is_complex = bool(np.iscomplexobj(weights) and weights.imag.any())
-        self._sign, self.definiteness = 1.0, None
+        self._sign, self._definiteness = 1.0, None
         values = weights.real @ self._values
         structure: Structure = "symmetric" if self.symmetric else "general"
         if self._is_complex:
@@ -91,7 +103,7 @@ class CombinationSolver:
         """Try Cholesky if the diagonal allows it."""
         diagonal, comm = values[self._diagonal], self.layout.comm
         sign = int(comm.all((diagonal > 0).all())) - int(comm.all((diagonal < 0).all()))
-        self.definiteness = 0
+        self._definiteness = 0
         if not sign:
             return False
         try:
@@ -99,7 +111,7 @@ class CombinationSolver:
         except NotDefiniteError:
             return False
         self._sign = sign
-        self.definiteness = sign if solver.detects_indefiniteness else None
+        self._definiteness = sign if solver.detects_indefiniteness else None
         return True
 
     def _factorize(self, structure: Structure, rows: scipy.sparse.csr_matrix) -> DirectSolver:

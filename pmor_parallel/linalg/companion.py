@@ -67,7 +67,7 @@ class CompanionSolver(GroupedSolver):
     """Solves with A + p E by factorizing p² M − p D + K."""
 
     def __init__(self, A: CompanionMatrix, settings: SolveSettings) -> None:
-        super().__init__(A.quadratic.terms, settings)
+        super().__init__(A.quadratic.terms, settings, has_waves=True)
         self._A = A
         self._points: list[complex] = []
 
@@ -75,7 +75,7 @@ class CompanionSolver(GroupedSolver):
         self._points = [-p if np.imag(p) else -np.real(p) for _, p in combinations]
         super().factorize([self._A.quadratic.weights(s) for s in self._points])
 
-    def definiteness(self) -> int:
+    def definiteness(self, insists: bool = True) -> int:
         return 0
 
     def solve(self, given: Sequence[Sides]) -> list[Sides]:

@@ -8,6 +8,7 @@ from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
+from pmor_parallel.linalg.solve_plan import ITERATIVE
 from pmor_parallel.linalg.sparse import SparseMatrix
 
 # With the diagonal scaled to 1: a definite matrix has no eigenvalue under the first, and a
@@ -16,7 +17,7 @@ _ZERO, _SLACK = 1e-13, 1e-10
 
 
 def definiteness(matrix: SquareMatrix, settings: SolveSettings) -> str | None:
-    """In words. None if the matrix is not symmetric, or no solver reports on a Cholesky factor."""
+    """In words. None if the matrix is not symmetric, or the solver can prove nothing."""
     if not matrix.is_symmetric:
         return None
     sign = next((s for s in (1, -1) if _has_diagonal_of_sign(matrix, s)), 0)
@@ -53,13 +54,14 @@ def _has_cholesky_factor(
 ) -> bool | None:
     """Of sign × the matrix scaled to a unit diagonal, + shift × I. None if no solver tells."""
     sizes = abs(matrix.diagonal())
+    solver_name = ITERATIVE if settings.linear_solver == ITERATIVE else "auto"
     unit = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
     with (
         destroying(SparseMatrix(matrix.layout, matrix.local_rows())) as sparse,
         destroying(sparse.scaled(unit, unit)) as scaled,
         destroying(SparseMatrix.identity(matrix.layout)) as identity,
         destroying(
-            GroupedSolver([scaled, identity], SolveSettings("auto", settings.group_size))
+            GroupedSolver([scaled, identity], SolveSettings(solver_name, settings.group_size))
         ) as solver,
     ):
         try:

@@ -10,6 +10,8 @@ import numpy as np
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.tall import Tall
 
+#: A value, its share of the indices, and the work space of the factorization.
+BYTES_AN_ENTRY = 12
 _HOPS = 5
 _SEEDS = 3
 

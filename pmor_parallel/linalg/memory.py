@@ -8,6 +8,7 @@ import resource
 import sys
 from pathlib import Path
 
+from pmor_parallel.core.system_files import cgroup_folders, text_or_empty
 from pmor_parallel.linalg.communicator import Communicator
 
 MIB = 2**20
@@ -48,26 +49,16 @@ def available_bytes(comm: Communicator) -> float:
 
 def _cgroup_limit() -> float:
     """The tightest limit of the container or batch job, in either version of cgroups."""
-    limits = [float("inf")]
-    for line in _text(Path("/proc/self/cgroup")).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in [Path(group), *Path(group).parents]:
-                value = _text(Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}")).strip()
-                limits += [float(value)] if value.isdecimal() else []
-    return min(limits)
+    limits = [
+        text_or_empty(folder / name).strip()
+        for folder in cgroup_folders("memory")
+        for name in ("memory.max", "memory.limit_in_bytes")
+    ]
+    return min((float(limit) for limit in limits if limit.isdecimal()), default=float("inf"))
 
 
 def _kibibytes(file: str, key: str) -> int | None:
-    for line in _text(Path(file)).splitlines():
+    for line in text_or_empty(Path(file)).splitlines():
         if line.startswith(f"{key}:"):
             return int(line.split()[1]) * 1024
     return None
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""

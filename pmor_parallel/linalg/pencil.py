@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
@@ -39,6 +40,9 @@ class Pencil(Protocol):
     def solve(self, given: Sequence[Sides]) -> list[Sides]:
         """(A + p E)⁻¹ right and (A + p E)⁻ᵀ left, with one entry for each shift."""
 
+    def relaxed(self, tolerance: float) -> AbstractContextManager[None]:
+        """Inside the block, iterative solves may stop at this relative residual."""
+
 
 def solve_one_side(pencil: Pencil, loads: Sequence[Tall], transposed: bool) -> list[Tall]:
     """`Pencil.solve` with the matrices alone, or with their transposes alone."""
@@ -72,9 +76,12 @@ class WrappedPencil:
     def E(self, X: Tall, transposed: bool = False) -> Tall:
         return self._base.E(X, transposed)
 
+    def relaxed(self, tolerance: float) -> AbstractContextManager[None]:
+        return self._base.relaxed(tolerance)
+
 
 class SparsePencil:
-    """A `Pencil` by sparse factorizations. `destroy` frees the factors, not the matrices."""
+    """A `Pencil` by sparse factors or multigrid. `destroy` frees those, not the matrices."""
 
     def __init__(self, A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> None:
         self._A, self._E = A, E
@@ -88,7 +95,7 @@ class SparsePencil:
         self._is_factorized = False
         self.layout = A.layout
         self.avoided = np.zeros(0, complex)
-        self.groups = self._solver.groups
+        self.groups, self.is_iterative = self._solver.groups, self._solver.is_iterative
         self.symmetric = self._solver.symmetric and not is_second_order
         self.columns_per_factorization = self._solver.columns_per_factorization
 
@@ -114,9 +121,13 @@ class SparsePencil:
         except SingularMatrixError as error:
             raise self._singular(error) from error
 
+    def relaxed(self, tolerance: float) -> AbstractContextManager[None]:
+        # The residual of a second-order solve does not bound that of its first-order form.
+        return self._solver.relaxed(0.0 if isinstance(self._A, CompanionMatrix) else tolerance)
+
     def definiteness(self) -> int | None:
         """Of A + p E at the first shift: ±1 if definite, 0 if not, None if not known."""
-        return self._solver.definiteness()
+        return self._solver.definiteness(insists=False)
 
     def record(self) -> dict[str, Any]:
         return self._solver.record()

@@ -3,40 +3,25 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import LINEAR_SOLVERS, Options
-from pmor_parallel.linalg import fill, memory, packages
+from pmor_parallel.linalg import packages
 from pmor_parallel.linalg.combination import CombinationSolver
-from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.groups import RankGroups
-from pmor_parallel.linalg.petsc_options import petsc_option
+from pmor_parallel.linalg.iterative import IterativeSolver
+from pmor_parallel.linalg.solve_plan import SolveSettings, plan_solves
 from pmor_parallel.linalg.tall import Tall
 
-# Shifts taken together must be well apart, and a spectrum has room for about this many.
-MOST_GROUPS = 8
-# A factor may take this share of a rank's memory; the Gramian factors need the rest.
-_MEMORY_SHARE = 0.5
+__all__ = ["GroupedSolver", "Sides", "SolveSettings"]
+
 # Up to this many entries a row of the factor, dense kernels do not pay.
 _LITTLE_FILL = 36
-
-
-@dataclass(frozen=True)
-class SolveSettings:
-    """The direct solver and the ranks that share one factorization; None chooses by memory."""
-
-    linear_solver: str = "auto"
-    group_size: int | None = None
-
-    @classmethod
-    def of(cls, options: Options) -> SolveSettings:
-        return cls(options.linear_solver, options.group_size)
+_COLUMNS_PER_HIERARCHY = 4.0
 
 
 class Sides(NamedTuple):
@@ -50,22 +35,33 @@ class GroupedSolver:
     """Each group of ranks factorizes its own Σ cᵢ Mᵢ. All calls are collective over all ranks.
 
     Right-hand sides and solutions are spread over all ranks; a group sees them only in passing.
+    On the iterative path, a multigrid hierarchy stands in for the factor.
     """
 
-    def __init__(self, terms: Sequence[SquareMatrix], settings: SolveSettings) -> None:
+    def __init__(
+        self, terms: Sequence[SquareMatrix], settings: SolveSettings, has_waves: bool = False
+    ) -> None:
         self.layout = terms[0].layout
         self.symmetric = all([term.is_symmetric for term in terms])
-        requested = _requested_solver(settings)
-        self._entries = fill.factor_entries(terms, fill.mesh_dimension(terms))
-        self.groups = group_count(self.layout.comm, self._entries, self.symmetric, settings)
-        largest_group = -(-self.layout.comm.size // self.groups)
-        packages.choose_solver(requested, "definite", largest_group)
+        plan = plan_solves(terms, settings, has_waves)
+        self._entries, self.groups, self.is_iterative = plan.entries, plan.groups, plan.is_iterative
+        if not plan.is_iterative:
+            packages.choose_solver(
+                plan.solver, "definite", -(-self.layout.comm.size // self.groups)
+            )
         self._ranks = RankGroups(self.layout, self.groups)
-        rows = [self._ranks.copy_rows(term.local_rows()) for term in terms]
-        little_fill = self._entries < _LITTLE_FILL * self.layout.n
-        self._solver = CombinationSolver(
-            self._ranks.inner, rows, self.symmetric, requested, little_fill
+        inner, rows = (
+            self._ranks.inner,
+            [self._ranks.copy_rows(term.local_rows()) for term in terms],
         )
+        self._solver: CombinationSolver
+        if plan.is_iterative:
+            units = np.ones(self.layout.local_size) * getattr(terms[0], "units", 1.0)
+            units = self._ranks.scatter([Tall(self.layout, units[:, None])] * self.groups)[:, 0]
+            self._solver = IterativeSolver(inner, rows, self.symmetric, units, plan.may_factorize)
+        else:
+            little_fill = self._entries < _LITTLE_FILL * self.layout.n
+            self._solver = CombinationSolver(inner, rows, self.symmetric, plan.solver, little_fill)
         self._is_complex: list[bool] = []
         self._counts = {"factorizations": 0, "solved_columns": 0}
         self._seconds = {"factorize": 0.0, "solve": 0.0}
@@ -73,6 +69,8 @@ class GroupedSolver:
     @property
     def columns_per_factorization(self) -> float:
         """About how many columns can be solved for, and worked on, in one factorization's time."""
+        if self.is_iterative:
+            return _COLUMNS_PER_HIERARCHY
         per_row = self._entries / self.layout.n
         return (0.6 + 0.015 * per_row + 7e-5 * per_row**2) / (0.07 + 2e-4 * per_row)
 
@@ -89,9 +87,23 @@ class GroupedSolver:
                 self._solver.factorize(combinations[-1])
         self._seconds["factorize"] += time.perf_counter() - started
 
-    def definiteness(self) -> int | None:
-        """Of the first combination: ±1 if definite with that sign, 0 if not, None if not known."""
-        return self.layout.comm.broadcast(self._solver.definiteness)
+    def definiteness(self, insists: bool = True) -> int | None:
+        """Of the first combination: ±1 if definite with that sign, 0 if not, None if not known.
+
+        Unless the caller `insists`, the iterative path does not factorize to find out.
+        """
+        with self.layout.comm.shared_errors():
+            found = self._solver.definiteness(insists) if self._ranks.index == 0 else None
+        return self.layout.comm.broadcast(found)
+
+    @contextmanager
+    def relaxed(self, tolerance: float) -> Iterator[None]:
+        """Inside the block, iterative solves may stop at this relative residual."""
+        self._solver.tolerance = tolerance
+        try:
+            yield
+        finally:
+            self._solver.tolerance = 0.0
 
     def solve(self, given: Sequence[Sides]) -> list[Sides]:
         """K⁻¹ right and K⁻ᵀ left, with given[g] for the g-th combination K of `factorize`."""
@@ -126,10 +138,12 @@ class GroupedSolver:
         comm = self.layout.comm
         names = set().union(*comm.gather(self._solver.solver_names))
         seconds = comm.broadcast(dict(self._seconds))
+        iterations = comm.sum(self._solver.iterations * (self._ranks.inner.comm.rank == 0))
         return {
             "packages": sorted(names),
             "groups": self.groups,
             **self._counts,
+            **({"iterations": iterations} if self.is_iterative else {}),
             "seconds": seconds,
         }
 
@@ -142,35 +156,3 @@ class GroupedSolver:
             return self._solver.solve(columns)
         parts = [self._solver.solve(columns[:, :cut]), self._solver.solve(columns[:, cut:], True)]
         return np.concatenate([part.T for part in parts]).T
-
-
-def group_count(
-    comm: Communicator, entries: float, symmetric: bool, settings: SolveSettings
-) -> int:
-    """How many factors with that many entries to hold at once. Collective."""
-    ranks, group_size = comm.size, settings.group_size
-    if group_size is not None:
-        if group_size > ranks:
-            raise InputError(f"A group of {group_size} ranks does not fit in a job of {ranks}.")
-        return ranks // group_size
-    can_share = _requested_solver(settings) in ("auto", *packages.PARALLEL_SOLVERS) and any(
-        map(packages.is_available, packages.PARALLEL_SOLVERS)
-    )
-    if ranks == 1 or not can_share:
-        return ranks
-    # Nonsymmetric pencils need L and U, and four times as much again at complex shifts.
-    needed = 12 * entries * (1 if symmetric else 10)
-    allowed = _MEMORY_SHARE * max(memory.available_bytes(comm), 1.0)
-    return int(np.clip(ranks // np.ceil(needed / allowed), 1, MOST_GROUPS))
-
-
-def _requested_solver(settings: SolveSettings) -> str:
-    if settings.linear_solver != "auto":
-        return settings.linear_solver
-    named = petsc_option("pc_factor_mat_solver_type") or "auto"
-    if named not in LINEAR_SOLVERS:
-        raise InputError(
-            f"-pc_factor_mat_solver_type {named} is not supported; "
-            f"choose from {', '.join(LINEAR_SOLVERS)}."
-        )
-    return named

@@ -24,6 +24,9 @@ class SparseMatrix:
     otherwise petsc4py frees it at a later collective point.
     """
 
+    #: This rank's part of the vector of ones, in the coordinates that `scaled` has led to.
+    units: np.ndarray | float = 1.0
+
     def __init__(self, layout: Layout, rows: scipy.sparse.csr_matrix) -> None:
         self.layout = layout
         self.petsc = create_aij(rows, layout.n, layout.comm.mpi)
@@ -110,11 +113,8 @@ class SparseMatrix:
         """diag(left) A diag(right), from this rank's parts of the two vectors."""
         result = object.__new__(SparseMatrix)
         result.layout, result.petsc, result._transposed = self.layout, self.petsc.copy(), None
-        columns, rows = self.petsc.createVecs()
-        rows.array[:], columns.array[:] = left, right
-        result.petsc.diagonalScale(rows, columns)
-        rows.destroy()
-        columns.destroy()
+        scale_in_place(result.petsc, left, right)
+        result.units = self.units / np.where(right > 0, right, 1.0)
         if self.layout.comm.all(np.array_equal(left, right)) and self.is_symmetric:
             result.is_symmetric = True
         return result
@@ -131,6 +131,15 @@ def create_aij(rows: scipy.sparse.csr_matrix, n: int, comm: Any) -> Any:
     matrix = PETSc.Mat().createAIJ((size, size), csr=petsc_csr(rows), comm=comm)
     matrix.assemble()
     return matrix
+
+
+def scale_in_place(matrix: Any, left: np.ndarray, right: np.ndarray) -> None:
+    """A PETSc matrix becomes diag(left) A diag(right). Collective."""
+    columns, rows = matrix.createVecs()
+    rows.array[:], columns.array[:] = left, right
+    matrix.diagonalScale(rows, columns)
+    rows.destroy()
+    columns.destroy()
 
 
 def petsc_csr(rows: scipy.sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,10 +9,11 @@ from pmor_parallel.analysis.stability import Stability, stability_of, stability_
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.equations.gramians import first_choice
-from pmor_parallel.linalg import fill, memory
+from pmor_parallel.linalg import memory
 from pmor_parallel.linalg.definite import definiteness
 from pmor_parallel.linalg.dense import SquareMatrix
-from pmor_parallel.linalg.shifted import SolveSettings, group_count
+from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.linalg.solve_plan import plan_solves
 from pmor_parallel.reduction.choice import FOR_A_GENERAL_PENCIL, choose, has_finite_band
 from pmor_parallel.reduction.methods import (
     LARGEST_UNCONDENSED,
@@ -87,7 +88,8 @@ def _of_structure(
     is_dissipative = all(str(sign).startswith("positive") for sign in signs.values())
     facts = {"pencil": "regular", "index": 0, "finite_states": system.n}
     if signs["M"] != "positive definite":
-        facts = {"pencil": "singular M", "index": None, "finite_states": None}
+        kind = "singular M" if signs["M"] else "unknown"
+        facts = {"pencil": kind, "index": None, "finite_states": None}
         if not structure.modal_damping:
             pencil = pencil_form(matrices_of(system), SolveSettings.of(options), thorough=True)
             facts = {
@@ -163,11 +165,9 @@ def _memory_mib(
     if solver == "sign":
         shared = 8 * system.n**2 * (3 if terms[1].is_diagonal else 6) + matrices / _COPIES
         return round(_IDLE_MIB + shared / ranks / memory.MIB)
-    entries = fill.factor_entries(terms, fill.mesh_dimension(terms))
-    is_symmetric = all([term.is_symmetric for term in terms])
-    group = ranks // group_count(terms[0].layout.comm, entries, is_symmetric, settings)
-    factor = 12 * entries * (1 if is_symmetric else 3)
+    plan = plan_solves(terms, settings, has_waves=isinstance(system, SecondOrderSystem))
+    group = ranks // plan.groups
     columns = (
         8 * n * min(_OTHER_COLUMNS + _COLUMNS_A_PORT * (system.inputs + system.outputs), 4 * n)
     )
-    return round(_IDLE_MIB + ((matrices + factor) / group + columns / ranks) / memory.MIB)
+    return round(_IDLE_MIB + ((matrices + plan.size) / group + columns / ranks) / memory.MIB)

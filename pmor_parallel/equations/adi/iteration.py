@@ -2,6 +2,7 @@
 
 Li and White, Low rank solution of Lyapunov equations, SIAM J. Matrix Anal. Appl. 24 (2002); the
 low-rank residual is that of Benner, Kürschner and Saak, PAMM 13 (2013).
+Iterative solves are relaxed as in Kürschner and Freitag, BIT 60 (2020).
 """
 
 from __future__ import annotations
@@ -33,6 +34,13 @@ _PLANNING_COST = 0.7
 _DIVERGED = 1e16
 # The iteration has stalled when this many steps have not halved the residual.
 _PATIENCE = 150
+# How far one inexact step may move the true relative residual from the one that is tracked. It
+# cannot follow the goal alone: a later, smaller goal could not undo the earlier steps.
+_RESIDUAL_GAP = 1e-12
+_GAP_SHARE_OF_GOAL = 1e-2
+_LOOSEST_SOLVE = 1e-3
+# Steps taken together magnify the errors of their solves by about this much.
+_JOINT_MAGNIFICATION = 50
 
 
 class DivergedError(UnstableModelError):
@@ -218,7 +226,8 @@ class AdiIteration:
         seen = []
         for _ in range(min(planned.repeats, self._max_steps - len(self.record.residuals))):
             given = Sides(*(side.active for side in self._sides))
-            solutions = self._pencil.solve([given] * len(planned.shifts))
+            with self._pencil.relaxed(self._solve_tolerance(goal, len(planned.shifts))):
+                solutions = self._pencil.solve([given] * len(planned.shifts))
             seen += [self._sketches(solution) for solution in solutions]
             for side, blocks in zip(self._sides, zip(*solutions, strict=True), strict=True):
                 side.advance(blocks, coefficients)
@@ -234,6 +243,12 @@ class AdiIteration:
             self._learn([*seen, self._as_states(residuals)])
         if not self.residual < _DIVERGED:
             self._diverge()
+
+    def _solve_tolerance(self, goal: float, shifts: int) -> float:
+        """A solve that leaves τ ‖W‖ moves the residual W Wᵀ by about τ ‖W‖²."""
+        gap = min(_RESIDUAL_GAP, _GAP_SHARE_OF_GOAL * goal)
+        tolerance = min(gap / self.residual, _LOOSEST_SOLVE)
+        return tolerance if shifts == 1 else tolerance / _JOINT_MAGNIFICATION
 
     def _diverge(self) -> None:
         if np.isfinite(self.residual):
