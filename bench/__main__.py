@@ -2,17 +2,22 @@
 
 import argparse
 
-from bench import dense, interpolation, kills, sparse, structures
+from bench import dense, interpolation, kills, large, reading, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
     "sparse": sparse.speed,
     "sparse-memory": sparse.memory,
+    "million-2d": large.million_2d,
+    "million-3d": large.million_3d,
+    "crossover": large.crossover,
+    "ranks": large.by_ranks,
     "dense": dense.against_slicot,
     "dense-scaling": dense.scaling,
     "irka": interpolation.irka,
     "beam": structures.beam,
     "kills": kills.kills,
+    "reading": reading.matrix_market,
 }
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)

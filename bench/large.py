@@ -120,9 +120,9 @@ def _counted(bench: Bench, model: str, ranks: int, *flags: object) -> CountedRun
 
 
 def _bytes_sent(profile: Path) -> int:
-    """Lines such as "E, sender, receiver, 8 bytes, …" also hold what collective calls sent."""
+    """To other ranks. Lines "E, sender, receiver, 8 bytes, …" include the collective calls."""
     rows = [line.split("\t") for line in profile.read_text().splitlines()]
-    return sum(int(row[3].split()[0]) for row in rows if row[0] in ("E", "I"))
+    return sum(int(row[3].split()[0]) for row in rows if row[0] == "E" and row[1] != row[2])
 
 
 def _span(values: list[float] | list[int], unit: float = 1, digits: int = 0) -> str:

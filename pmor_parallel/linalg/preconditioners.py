@@ -9,7 +9,7 @@ from pmor_parallel.linalg.stack import has_package
 #: Users reach the iterative solver's options as -pmor_amg_pc_type and so on.
 PREFIX = "pmor_amg_"
 # While the entries beside the diagonal weigh under this share of it, a hierarchy does not pay.
-_STRONGLY_DOMINANT = 0.95
+_STRONGLY_DOMINANT = {"cg": 0.95, "gmres": 0.7}
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "jacobi": {"pc_type": "jacobi"},
@@ -51,7 +51,9 @@ def attempts(may_be_definite: bool, dominance: float, is_last_resort: bool) -> l
     """In order. `dominance` is the largest ratio of a row's other entries to its diagonal one."""
     methods = ["cg", "gmres"] if may_be_definite else ["gmres"]
     multigrid = "hypre" if has_package("hypre") else "gamg"
-    found = [Attempt(methods[0], "jacobi", 300)] if dominance < _STRONGLY_DOMINANT else []
+    found = (
+        [Attempt(methods[0], "jacobi", 300)] if dominance < _STRONGLY_DOMINANT[methods[0]] else []
+    )
     found += [Attempt(method, multigrid, 300 if is_last_resort else 90) for method in methods]
     # Multigrid's smoothers diverge where convection outweighs diffusion on the mesh.
     return [*found, Attempt("gmres", "ilu", 900)] if is_last_resort else found
