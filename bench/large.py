@@ -89,7 +89,7 @@ def _sizes(bench: Bench, example: str, grids: tuple[int, ...], ranks: int) -> li
         runs.append(run := _counted(bench, f"example:{example},grid={grid}", ranks))
         details = run.result.details
         print_row(
-            *(details["n"], ", ".join(details["linear_solver"]["packages"]), run.result.rom.order),
+            *(run.result.n, ", ".join(details["linear_solver"]["packages"]), run.result.rom.order),
             *(details["factor_columns"], f"{run.seconds:.1f} s", f"{sum(run.cpu_seconds):.1f} s"),
             round(run.memory),
         )

@@ -56,7 +56,7 @@ class QuadraticSolver(GroupedSolver):
     """It skips a factorization that it already holds."""
 
     def __init__(self, quadratic: Quadratic, settings: SolveSettings) -> None:
-        super().__init__(quadratic.terms, settings, has_waves=True)
+        super().__init__(quadratic.terms, settings.preferring_factors())
         self._held: list[tuple[complex, ...]] = []
 
     def factorize(self, combinations: Sequence[Sequence[complex]]) -> None:

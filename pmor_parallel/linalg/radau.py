@@ -47,7 +47,7 @@ class RadauSteps:
     """Keeps the factors of the latest step sizes, as many as memory allows."""
 
     def __init__(self, A: SquareMatrix, E: SquareMatrix, B: Tall, settings: SolveSettings) -> None:
-        self._A, self._E, self._B, self._settings = A, E, B, settings
+        self._A, self._E, self._B, self._settings = A, E, B, settings.preferring_factors()
         comm = B.layout.comm
         self._values, self._into, self._back = comm.on_root(_decoupled)
         needed = 12 * 20 * fill.factor_entries([A, E], fill.mesh_dimension([A, E]))

@@ -38,12 +38,10 @@ class GroupedSolver:
     On the iterative path, a multigrid hierarchy stands in for the factor.
     """
 
-    def __init__(
-        self, terms: Sequence[SquareMatrix], settings: SolveSettings, has_waves: bool = False
-    ) -> None:
+    def __init__(self, terms: Sequence[SquareMatrix], settings: SolveSettings) -> None:
         self.layout = terms[0].layout
         self.symmetric = all([term.is_symmetric for term in terms])
-        plan = plan_solves(terms, settings, has_waves)
+        plan = plan_solves(terms, settings)
         self._entries, self.groups, self.is_iterative = plan.entries, plan.groups, plan.is_iterative
         if not plan.is_iterative:
             packages.choose_solver(

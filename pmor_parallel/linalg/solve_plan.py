@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,10 +35,15 @@ class SolveSettings:
 
     linear_solver: str = "auto"
     group_size: int | None = None
+    prefers_factors: bool = False
 
     @classmethod
     def of(cls, options: Options) -> SolveSettings:
         return cls(options.linear_solver, options.group_size)
+
+    def preferring_factors(self) -> SolveSettings:
+        """For waves, or very many solves a shift: "auto" then iterates only if no factor fits."""
+        return replace(self, prefers_factors=True)
 
 
 @dataclass(frozen=True)
@@ -58,10 +63,8 @@ class SolvePlan:
         return self.solver == ITERATIVE
 
 
-def plan_solves(
-    terms: Sequence[SquareMatrix], settings: SolveSettings, has_waves: bool = False
-) -> SolvePlan:
-    """For combinations of the terms. One that `has_waves` is factorized whenever that fits."""
+def plan_solves(terms: Sequence[SquareMatrix], settings: SolveSettings) -> SolvePlan:
+    """For combinations of the terms."""
     comm, n = terms[0].layout.comm, terms[0].layout.n
     requested, group_size = _requested_solver(settings), settings.group_size
     if group_size is not None and group_size > comm.size:
@@ -76,7 +79,7 @@ def plan_solves(
     ranks = group_size or comm.size
     fits = factor <= _LARGEST_SHARE * available * (ranks if can_share else 1)
     if requested == "auto" and all(isinstance(term, SparseMatrix) for term in terms):
-        is_slow = entries > _MUCH_FILL * n and not has_waves
+        is_slow = entries > _MUCH_FILL * n and not settings.prefers_factors
         if not fits or (is_slow and all([_is_diffusive(term) for term in terms])):
             requested = ITERATIVE
     if requested == ITERATIVE:

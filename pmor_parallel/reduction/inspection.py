@@ -165,7 +165,8 @@ def _memory_mib(
     if solver == "sign":
         shared = 8 * system.n**2 * (3 if terms[1].is_diagonal else 6) + matrices / _COPIES
         return round(_IDLE_MIB + shared / ranks / memory.MIB)
-    plan = plan_solves(terms, settings, has_waves=isinstance(system, SecondOrderSystem))
+    is_structure = isinstance(system, SecondOrderSystem)
+    plan = plan_solves(terms, settings.preferring_factors() if is_structure else settings)
     group = ranks // plan.groups
     columns = (
         8 * n * min(_OTHER_COLUMNS + _COLUMNS_A_PORT * (system.inputs + system.outputs), 4 * n)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError, SetupError, SingularMatrixError
-from pmor_parallel.linalg import direct, fill, memory, packages, shifted, stack
+from pmor_parallel.linalg import direct, fill, memory, packages, stack
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.layout import Layout
@@ -176,9 +176,9 @@ def test_without_a_parallel_lu_each_rank_takes_its_own_shifts(monkeypatch):
 
 def test_groups_grow_when_the_factor_does_not_fit(monkeypatch):
     A, E = distributed(example("heat3d,grid=8")["A"], np.eye(512))
-    monkeypatch.setattr(shifted.memory, "available_bytes", lambda comm: 1e4)
+    monkeypatch.setattr(memory, "available_bytes", lambda comm: 7e5 / comm.size)
     with destroying(SparsePencil(A, E, SolveSettings())) as pencil:
-        assert pencil.groups == 1
+        assert (pencil.groups, pencil.is_iterative) == (1, False)
 
 
 def test_memory_figures_are_plausible():
