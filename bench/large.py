@@ -12,7 +12,7 @@ import pmor_parallel as pmor
 from bench.measure import Bench, Run, hsv_error, print_header, print_row
 
 _RANKS = (1, 2, 4, 8)
-_SHARED = {"example:heat3d,grid=60": "amg", "example:heat3d,grid=40": "mumps"}
+_SHARED = {"example:heat3d,grid=50": "amg", "example:heat3d,grid=40": "mumps"}
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,9 @@ def memory(bench: Bench) -> None:
         *("ranks", "solver", "time", "MiB above idle, busiest rank", "share of 1 rank's"),
     )
     single = None
-    for ranks in (1, 2):
-        run = bench.ours(model, "--order", ORDER, "--group-size", ranks, ranks=ranks)
+    for ranks, package in ((1, "cholmod"), (2, "mumps")):
+        flags = ("--order", ORDER, "--group-size", ranks, "--linear-solver", package)
+        run = bench.ours(model, *flags, ranks=ranks)
         used = run.memory - bench.idle_memory(ranks)
         single = single or used
         solver = ", ".join(run.result.details["linear_solver"]["packages"])

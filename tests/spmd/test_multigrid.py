@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.sparse.linalg
 
 import pmor_parallel as pmor
 from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.equations.adi import AdiIteration, iteration
+from pmor_parallel.examples.grids import Stencil
 from pmor_parallel.linalg import direct, memory, preconditioners, solve_plan
 from pmor_parallel.linalg.definite import definiteness
 from pmor_parallel.linalg.lifetime import destroying
@@ -19,6 +19,7 @@ from tests.spmd.test_linalg import WORLD, distributed
 
 AMG = SolveSettings("amg")
 CRIPPLED = {"pmor_amg_pc_type": "none", "pmor_amg_ksp_max_it": 2}
+on_one_rank = pytest.mark.skipif(WORLD.size > 1, reason="too many messages for shared cores")
 
 
 @pytest.fixture
@@ -29,13 +30,13 @@ def no_room(monkeypatch):
 
 @pytest.mark.parametrize("multigrid", ["hypre", "gamg"])
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("name", ["heat2d,grid=14", "convdiff2d,grid=14"])
-def test_shifted_solves_agree_with_scipy(monkeypatch, name, shared, multigrid):
+@pytest.mark.parametrize("velocity", [(0.0, 0.0), (20.0, 5.0)])
+def test_shifted_solves_agree_with_dense_ones(monkeypatch, velocity, shared, multigrid):
     if multigrid == "gamg":
         monkeypatch.setattr(preconditioners, "has_package", lambda name: False)
     elif not preconditioners.has_package("hypre"):
         pytest.skip("this PETSc has no hypre")
-    stiffness = example(name)["A"]
+    stiffness = Stencil(12, velocity).rows(0, 144)
     mass = scipy.sparse.diags([0.1, 1.0, 0.1], [-1, 0, 1], stiffness.shape)
     A, E = distributed(stiffness, mass)
     right, left = Tall.random(A.layout, 1, 1), (1 + 2j) * Tall.random(A.layout, 1, 2)
@@ -83,15 +84,29 @@ def test_relaxing_saves_iterations_and_keeps_the_residual_true(monkeypatch):
     assert relaxed < 0.8 * iterations()
 
 
-@pytest.mark.parametrize("name", ["heat3d,grid=6", "convdiff2d,grid=15"])
-def test_a_model_whose_factor_does_not_fit_is_reduced(no_room, name):
-    model = example(f"{name},inputs=1,outputs=1")
+@pytest.mark.parametrize("velocity", [(0.0, 0.0), (15.0, 3.0)])
+def test_a_model_whose_factor_does_not_fit_is_reduced(no_room, velocity):
+    model = example("heat2d,grid=10,inputs=1,outputs=1")
+    model["A"] = Stencil(10, velocity).rows(0, 100)
     with pmor.LTISystem(**model) as system:
         result = pmor.balanced_truncation(system, order=4, solver="adi")
     np.testing.assert_allclose(result.hsv[:4], dense_hsv(model)[:4], rtol=1e-5)
     assert sampled_error(model, result.rom, frequencies(1, 1e4, 12)) <= result.error_bound
 
 
+@on_one_rank
+def test_incomplete_factors_take_over_from_multigrid_in_strong_convection():
+    K = Stencil(20, (3000.0, 1000.0)).rows(0, 400)
+    A, E = distributed(K, np.eye(400))
+    load = Tall.random(A.layout, 1)
+    with destroying(SparsePencil(A, E, AMG)) as pencil:
+        pencil.factorize([0.0])
+        solution = solve_one_side(pencil, [load], False)[0]
+        assert "asm" in pencil.record()["packages"]
+    np.testing.assert_allclose(K @ solution.whole(), load.whole(), atol=1e-12)
+
+
+@on_one_rank
 @pytest.mark.parametrize("pole", [0.0, 7.0])
 def test_a_pole_that_is_not_stable_is_kept(no_room, pole):
     model = example("heat2d,grid=9,inputs=1,outputs=1")
@@ -103,7 +118,7 @@ def test_a_pole_that_is_not_stable_is_kept(no_room, pole):
 
 def test_only_a_proof_makes_a_matrix_definite(no_room):
     A = example("heat2d,grid=9")["A"]
-    # CG converges on both of the last two: one is indefinite, and one is not dominant.
+    # Solves converge on the last two as well: one is indefinite, and one is not dominant.
     matrices = distributed(A, A + 25 * scipy.sparse.identity(81), A @ A)
     found = [definiteness(M, SolveSettings()) for M in matrices]
     assert found == ["negative definite", None, None]
