@@ -96,7 +96,7 @@ def test_a_model_whose_factor_does_not_fit_is_reduced(no_room, velocity):
 
 @on_one_rank
 def test_incomplete_factors_take_over_from_multigrid_in_strong_convection():
-    K = Stencil(20, (3000.0, 1000.0)).rows(0, 400)
+    K = Stencil(20, (400.0, 130.0)).rows(0, 400)
     A, E = distributed(K, np.eye(400))
     load = Tall.random(A.layout, 1)
     with destroying(SparsePencil(A, E, AMG)) as pencil:
