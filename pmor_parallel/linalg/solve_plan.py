@@ -22,9 +22,9 @@ _MEMORY_SHARE = 0.5
 # A factor that takes more than this share of all ranks' memory does not fit.
 _LARGEST_SHARE = 0.75
 # From this many entries a row of the factor, multigrid is the quicker on diffusion.
-_MUCH_FILL = 300
+_MUCH_FILL = 350
 # In diffusion and its mass matrix, a row's other entries weigh at most this many diagonal ones.
-_DIFFUSIVE = 1.6
+_DIFFUSIVE = 2.5
 # For each nonzero: the matrix, hypre's copy and the coarse levels. For each row: Krylov vectors.
 _MULTIGRID_BYTES_AN_ENTRY, _MULTIGRID_BYTES_A_ROW = 50, 150
 
