@@ -20,7 +20,7 @@ class CountedRun(Run):
     """Each list has an entry for each rank."""
 
     cpu_seconds: list[float]
-    #: As PETSc counts them, which leaves out NumPy and hypre.
+    #: As PETSc counts them, which leaves out NumPy and hypre, and is wrong for MUMPS.
     flops: list[float]
     #: Empty unless the MPI is Open MPI.
     bytes_sent: list[int]
@@ -74,7 +74,10 @@ def by_ranks(bench: Bench) -> None:
             single = single or max(used)
             print_row(
                 *(model, solver, ranks, _span(used), f"{max(used) / single:.0%}"),
-                *(_span(run.flops, 1e9, 1), _span(run.cpu_seconds, 1, 1)),
+                *(
+                    _span(run.flops if solver == "amg" else [], 1e9, 1),
+                    _span(run.cpu_seconds, 1, 1),
+                ),
                 _span(run.bytes_sent, 2**20),
             )
 

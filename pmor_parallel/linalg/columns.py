@@ -9,6 +9,8 @@ from pmor_parallel.linalg.orthogonal import compression
 from pmor_parallel.linalg.tall import Tall
 
 _ROWS_AT_A_TIME = 8192
+# Batch systems can limit address space too, so no more entries than this are set aside at first.
+_MOST_RESERVED = 10**8
 
 
 class GrowingColumns:
@@ -20,6 +22,7 @@ class GrowingColumns:
     def __init__(self, layout: Layout, capacity: int) -> None:
         self.layout = layout
         self.width = 0
+        capacity = min(capacity, _MOST_RESERVED // max(layout.local_size, 1))
         self._buffer = np.empty((layout.local_size, capacity), order="F")
 
     @property
@@ -31,7 +34,7 @@ class GrowingColumns:
         """Add `count` columns and return this rank's rows of them, for the caller to fill."""
         start, self.width = self.width, self.width + count
         if self.width > self._buffer.shape[1]:
-            larger = np.empty((self.layout.local_size, 2 * self.width), order="F")
+            larger = np.empty((self.layout.local_size, 3 * self.width // 2), order="F")
             larger[:, :start] = self._buffer[:, :start]
             self._buffer = larger
         return self._buffer[:, start : self.width]
