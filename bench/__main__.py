@@ -2,12 +2,16 @@
 
 import argparse
 
-from bench import dense, interpolation, kills, parametric, reading, sparse, structures
+from bench import dense, interpolation, kills, large, parametric, reading, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
     "sparse": sparse.speed,
     "sparse-memory": sparse.memory,
+    "million-2d": large.million_2d,
+    "million-3d": large.million_3d,
+    "crossover": large.crossover,
+    "ranks": large.by_ranks,
     "dense": dense.against_slicot,
     "dense-scaling": dense.scaling,
     "irka": interpolation.irka,
