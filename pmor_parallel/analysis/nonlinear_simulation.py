@@ -8,7 +8,6 @@ import numpy as np
 
 from pmor_parallel.analysis.small_nonlinear import DivergedError
 from pmor_parallel.core.errors import InputError, SingularMatrixError
-from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.simulation import DIVERGED, Drive, Simulation, Stretch
 from pmor_parallel.linalg.dense import square_matrix
 from pmor_parallel.linalg.direct import DirectSolver
@@ -50,7 +49,9 @@ def simulate_nonlinear(
 
     outputs, states, state = [x @ system.Ct.local], [x] * keeps_states, x
     scale, mass = _state_scale(system, drive, column(x)), system.E[:, layout.own].diagonal()
-    stepper = Stepper(layout, system.pattern(), residual, slope, linear_solver, not comm.all(mass.all()))
+    stepper = Stepper(
+        layout, system.pattern(), residual, slope, linear_solver, not comm.all(mass.all())
+    )
     with destroying(stepper):
         for stretch in drive.stretches():
             current[:] = [stretch]
@@ -61,7 +62,9 @@ def simulate_nonlinear(
                 if not (has_moved and size < DIVERGED and stepper.time > before * (1 + 1e-14)):
                     raise DivergedError(before)
                 scale = max(scale, size)
-                for time in times[len(outputs) : np.searchsorted(times, stepper.time * (1 + 1e-13), "right")]:
+                for time in times[
+                    len(outputs) : np.searchsorted(times, stepper.time * (1 + 1e-13), "right")
+                ]:
                     between = stepper.at(time)
                     outputs.append(between @ system.Ct.local)
                     states += [between] * keeps_states

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.analysis.error_search import Findings, search_error
+from pmor_parallel.analysis.nonlinear_verification import verify_in_time
 from pmor_parallel.analysis.parametric_verification import search_box, unstable_point
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.analysis.probers import comparison
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import RunLog
@@ -22,6 +24,7 @@ from pmor_parallel.core.result import Result
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.petsc_options import parse_petsc_options, petsc_options
 from pmor_parallel.systems.lti import LTISystem, origin_of
+from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem, family_of
 
 #: The inputs and outputs whose responses are kept, for plots.
@@ -37,6 +40,11 @@ def verify_result(
 ) -> dict[str, Any]:
     """`options` may have a tolerance or a band, in place of those that the result was made for."""
     _check_that_it_fits(system, result, log)
+    if isinstance(system, NonlinearSystem) and isinstance(result.rom, NonlinearModel):
+        with petsc_options(parse_petsc_options(options.petsc_options)):
+            return verify_in_time(system, result, result.rom, options, log)
+    if options.test or options.t_end:
+        raise InputError("test and t_end apply only to a nonlinear model.")
     if not options.band and (band := result.details.get("error_band")):
         options = replace(options, band=(band[0], band[1] or np.inf))
     if isinstance(system, ParametricSystem) and isinstance(result.rom, ParametricModel):
@@ -81,6 +89,8 @@ def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
         )
     if getattr(rom, "parameters", None) != getattr(system, "parameters", None):
         raise InputError("The result and the model do not have the same parameters and ranges.")
+    if isinstance(rom, NonlinearModel) != isinstance(system, NonlinearSystem):
+        raise InputError("Of the result and the model, one is nonlinear and the other is not.")
     if rom.dt != system.dt:
         raise InputError(
             f"The result has the time step {rom.dt:g}, but the model has {system.dt:g}. "

@@ -83,6 +83,8 @@ def verification_lines(found: dict[str, Any]) -> str:
     relative = "" if share is None else f", {share:.2g} of the peak gain"
     verdict = "none was asked for" if limit is None else f"{limit:.3g}, which is "
     verdict += "" if limit is None else "met" if found["max_error"] <= limit else "not met"
+    if "time" in found:
+        return f"true error   {_in_time(found)}\nlimit        {verdict}"
     where = "".join(
         f", {name} = {value:.6g}" for name, value in found.get("parameters", {}).items()
     )
@@ -91,6 +93,12 @@ def verification_lines(found: dict[str, Any]) -> str:
         f"{where}; the largest in {found['solves']} solves\n"
         f"limit        {verdict}"
     )
+
+
+def _in_time(found: dict[str, Any]) -> str:
+    share = found["max_relative_error"]
+    relative = "" if share is None else f", {share:.2g} of the peak output"
+    return f"{found['max_error']:.3g}{relative}, on u = {found['input']} to t = {found['t_end']:g}"
 
 
 def print_summary(result: Result, folder: Path) -> None:
@@ -104,11 +112,13 @@ def print_summary(result: Result, folder: Path) -> None:
         bound = f"{result.error_bound:.3g} ({result.bound_kind}){relative}"
         if band := result.details.get("error_band"):
             bound += f", from {band[0]:.3g} to {band[1]:.3g} rad/s"
+    test = result.details.get("test")
+    error = f"test error   {_in_time(test)}" if test else f"error bound  {bound}"
     stability = "stable" if result.stable else "not stable"
     route = result.method + (f" with {result.solver}" if result.solver else "")
     print(
         f"order        {result.order}, from {result.n}, by {route}; {stability}\n"
-        f"error bound  {bound}\n{measured}"
+        f"{error}\n{measured}"
         f"time         {result.details['seconds']:.2f} s on {ranks} rank{'s' * (ranks > 1)}\n"
         f"written to   {folder}",
         flush=True,

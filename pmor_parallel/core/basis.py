@@ -46,7 +46,8 @@ class Basis:
 
     For a structure, x is the displacements. F is None unless the states follow the input at once,
     as algebraic ones and statically corrected ones do. A loaded result has all rows, mapped from
-    its files.
+    its files. The basis of a nonlinear model may add the column `offset`: its initial state, or
+    its equilibrium.
     """
 
     def __init__(
@@ -56,9 +57,10 @@ class Basis:
         local: np.ndarray,
         feedthrough: np.ndarray | None,
         ranks: Ranks | None = None,
+        offset: np.ndarray | None = None,
     ) -> None:
         self.shape, self.rows = (n, local.shape[1]), rows
-        self.local, self.feedthrough = local, feedthrough
+        self.local, self.feedthrough, self.offset = local, feedthrough, offset
         self._ranks = ranks or Alone()
 
     def __repr__(self) -> str:
@@ -73,11 +75,14 @@ class Basis:
         states = np.asarray(states)
         if states.shape[-1:] != self.shape[1:]:
             raise InputError(f"The states must have {self.shape[1]} columns, not {states.shape}.")
+        x = states @ self.local.T
+        if self.offset is not None:
+            x += self.offset[:, 0]
         if self.feedthrough is None:
-            return states @ self.local.T
+            return x
         if inputs is None:
             raise InputError("Some of this model's states follow its inputs at once: give them.")
-        return states @ self.local.T + np.asarray(inputs) @ self.feedthrough.T
+        return x + np.asarray(inputs) @ self.feedthrough.T
 
 
 def ranks_of(basis: Basis | None) -> Ranks:

@@ -65,12 +65,14 @@ _COMMON = (
 _KEEP = "keep_second_order"
 _SAMPLES = ("points", "at")
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
-VERIFYING = ("tol", "rtol", "band", "linear_solver", "group_size", "petsc_options")
+_TRIALS = ("train", "test", "t_end")
+_EXPANDING = (*_TRIALS, "equilibrium_input", "expansion_points", "moments")
+VERIFYING = ("tol", "rtol", "band", "test", "t_end", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
 METHODS = {
-    "auto": Method("chosen from the model", (*_BALANCING, _KEEP)),
-    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection", *_SAMPLES)),
+    "auto": Method("chosen from the model", (*_BALANCING, _KEEP, *_TRIALS)),
+    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection", *_SAMPLES, *_TRIALS)),
     "modal": Method("modal truncation", ("select", "static_correction", "max_iterations", _KEEP)),
     "guyan": Method("static condensation", ("masters", _KEEP)),
     "craig-bampton": Method("static shapes and fixed-interface modes", ("masters", _KEEP)),
@@ -94,6 +96,20 @@ METHODS = {
     ),
     "sparse-grid": Method(
         "the same on a sparse grid", ("solver", "max_iterations", "level", "grid")
+    ),
+    "pod-deim": Method(
+        "the default for a nonlinear model", (*_TRIALS, "basis", "deim_points", "sampling")
+    ),
+    "pod": Method("the same, but it evaluates every nonlinear term", (*_TRIALS, "basis")),
+    "tpwl": Method("linear pieces along the trajectories", (*_TRIALS, "pieces")),
+    "linearize": Method(
+        "any linear method, at an equilibrium", (*_TRIALS, "equilibrium_input", "linear_method")
+    ),
+    "quadratic": Method("Taylor expansion to second order", _EXPANDING),
+    "bilinear": Method("Carleman bilinearization", _EXPANDING),
+    "variational": Method("a cascade of linear systems", (*_EXPANDING, "degree", "bases")),
+    "formal-linear": Method(
+        "a few nonlinear terms as ports", (*_TRIALS, "equilibrium_input", "solver")
     ),
 }
 
@@ -158,6 +174,31 @@ class Options:
     )
     level: int | None = _option(None, int, "of the sparse grid (default: it adapts)", "L")
     grid: str = _option("chebyshev", str, "the sparse grid's kind", choices=("chebyshev", "linear"))
+    train: tuple[str, ...] | None = _option(
+        None, str, "inputs to learn from: formulas in t, with ; between those of one run", "EXPR",
+        is_list=True,
+    )  # fmt: skip
+    test: str | None = _option(None, str, "the input that the error is measured on", "EXPR")
+    t_end: float | None = _option(None, float, "how long the training and the test run", "T")
+    basis: str = _option(
+        "pod", str, "from the snapshots, or empirical Gramians", choices=("pod", "empirical")
+    )
+    deim_points: int | None = _option(
+        None, int, "the entries of each nonlinear term to evaluate (default: twice the order)", "K"
+    )
+    sampling: str = _option("qdeim", str, "how they are chosen", choices=("qdeim", "deim"))
+    pieces: int | None = _option(None, int, "the linear models to blend (default 60)", "K")
+    equilibrium_input: tuple[float, ...] | None = _option(
+        None, float, "expand where this constant input leaves the model (default 0)", "U",
+        least=-math.inf, is_list=True,
+    )  # fmt: skip
+    linear_method: str = _option(
+        "bt", str, "for the linearization", choices=("bt", "modal", "pade", "krylov", "irka")
+    )
+    degree: int = _option(3, int, "the stages of the cascade, 2 or 3", "K")
+    bases: str = _option(
+        "merged", str, "one basis for all stages, or one for each", choices=("merged", "separate")
+    )
     save_basis: bool = _option(False, bool, "keep V, to rebuild the full state as x ≈ V x_r")
     max_iterations: int | None = _option(None, int, "the most steps that a solver may take", "K")
     linear_solver: str = _option(
@@ -223,7 +264,8 @@ class Options:
 
     @property
     def applicable(self) -> tuple[str, ...]:
-        return _COMMON + METHODS[self.method].options
+        inner = METHODS[self.linear_method].options if self.method == "linearize" else ()
+        return tuple(dict.fromkeys(_COMMON + METHODS[self.method].options + inner))
 
     def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.applicable}
@@ -239,7 +281,15 @@ def checked(name: str, value: Any) -> Any:
     if name == "at":
         points = value if isinstance(value, list | tuple) else [value]
         value = [_point_as_text(point) if isinstance(point, Mapping) else point for point in points]
+    if name in ("train", "test"):
+        value = (
+            [*map(_as_formula, value)] if isinstance(value, list | tuple) else _as_formula(value)
+        )
     return checked_as(name, DECLARATIONS[name], value)
+
+
+def _as_formula(value: Any) -> Any:
+    return repr(float(value)) if isinstance(value, numbers.Real) else value
 
 
 def _point_as_text(point: Mapping[str, Any]) -> str:
@@ -272,14 +322,14 @@ def checked_value(name: str, declared: Declaration, value: Any) -> Any:
         return _complex(name, value)
     whole = declared.kind is int
     wanted = "whole number" if whole else "number" if declared.may_be_infinite else "finite number"
-    limit = "above 0" if declared.least is None else f"of {declared.least} or more"
+    limit = {None: " above 0", -math.inf: ""}.get(declared.least, f" of {declared.least} or more")
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral if whole else numbers.Real)
         or not (float(value) > 0 if declared.least is None else float(value) >= declared.least)
         or (math.isinf(value) and not declared.may_be_infinite)
     ):
-        raise InputError(f"{name} must be a {wanted} {limit}, not {value!r}.")
+        raise InputError(f"{name} must be a {wanted}{limit}, not {value!r}.")
     return declared.kind(value)
 
 

@@ -32,11 +32,11 @@ from pmor_parallel.formats.reading.files import sha256
 FORMAT = "pmor-result"
 FORMAT_VERSION = 1
 REPORT, ROM = "report.json", "rom.mat"
-BASIS, BASIS_FEEDTHROUGH = "basis.npy", "basis_feedthrough.npy"
+#: For V, the feedthrough and the offset.
+BASIS_FILES = ("basis.npy", "basis_feedthrough.npy", "basis_offset.npy")
 VERIFICATION, PAGE = "verification.json", "report.html"
 _OPTIONAL = (
-    BASIS,
-    BASIS_FEEDTHROUGH,
+    *BASIS_FILES,
     VERIFICATION,
     PAGE,
     DESCRIPTION,
@@ -65,7 +65,8 @@ def save_result(result: Result, folder: str | os.PathLike[str], page: str | None
         replacing = folders.replacing(target, _is_result, last=REPORT, optional=_OPTIONAL)
         staging = ranks.on_root(pending.enter_context, replacing)
         if basis:
-            for name, local in ((BASIS, basis.local), (BASIS_FEEDTHROUGH, basis.feedthrough)):
+            parts = basis.local, basis.feedthrough, basis.offset
+            for name, local in zip(BASIS_FILES, parts, strict=True):
                 if local is not None:
                     write_rows(staging / name, basis.shape[0], basis.rows, local, ranks)
         ranks.on_root(_finish, pending, staging, result, page)
@@ -156,10 +157,9 @@ def _stored_model(stored: dict[str, Any]) -> ReducedModel:
 
 
 def _stored_basis(folder: Path) -> Basis | None:
-    if not (folder / BASIS).exists():
-        return None
-    V, forced = mapped(folder / BASIS), folder / BASIS_FEEDTHROUGH
-    return Basis(len(V), range(len(V)), V, mapped(forced) if forced.exists() else None)
+    paths = [folder / name for name in BASIS_FILES]
+    V, forced, offset = (mapped(path) if path.exists() else None for path in paths)
+    return None if V is None else Basis(len(V), range(len(V)), V, forced, offset=offset)
 
 
 def _stored_verification(folder: Path) -> dict[str, Any]:

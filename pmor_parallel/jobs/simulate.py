@@ -9,11 +9,13 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pmor_parallel.analysis.small_nonlinear import simulate_small_nonlinear
 from pmor_parallel.analysis.small_simulation import simulate_small
 from pmor_parallel.analysis.small_varying import simulate_small_parametric
 from pmor_parallel.core.basis import Alone
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.fixing import Course
+from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.reduced import ReducedModel
@@ -69,21 +71,28 @@ def simulate_model(model: Any, request: Request, monitor: Monitor | None = None)
             return simulation
         x = model.basis.rebuild(simulation.x, simulation.u)
         return replace(simulation, x=x, state_range=model.basis.rows)
+    from pmor_parallel.analysis.nonlinear_simulation import simulate_nonlinear
     from pmor_parallel.analysis.simulation import simulate_system
     from pmor_parallel.analysis.varying import simulate_parametric
-    from pmor_parallel.systems.lti import matrices_of, origin_of
-    from pmor_parallel.systems.parametric import ParametricSystem, family_of
+    from pmor_parallel.linalg.communicator import Communicator
+    from pmor_parallel.systems.lti import LTISystem, origin_of
+    from pmor_parallel.systems.nonlinear import NonlinearSystem, dynamics_of
+    from pmor_parallel.systems.parametric import ParametricSystem
 
-    is_parametric = isinstance(model, ParametricSystem)
-    with (family_of(model).comm if is_parametric else matrices_of(model).comm).shared_errors():
-        drive = request.drive(model.inputs, model.dt, origin_of(model).input_names)
-    drive.warnings += origin_of(model).notes
-    if is_parametric:
+    if not isinstance(model, LTISystem):
+        raise InputError(f"Expected a system, a model or a result, not a {type(model).__name__}.")
+    origin = origin_of(model)
+    with Communicator(model.comm).shared_errors():
+        drive = request.drive(model.inputs, model.dt, origin.input_names)
+    drive.warnings += origin.notes
+    if isinstance(model, ParametricSystem):
         course, state = Course.checked(model.parameters, request.at), request.initial_state
         return simulate_parametric(
             model, course, state, drive, request.states, request.rtol, monitor or Monitor()
         )
     request.require_no_parameters()
+    if isinstance(model, NonlinearSystem):
+        return simulate_nonlinear(dynamics_of(model), drive, request.rtol, request.states)
     return simulate_system(model, drive, request.states, request.rtol, monitor)
 
 
@@ -139,8 +148,7 @@ def _check(model: Model, request: Request, table: Path, states: Path | None) -> 
     kept = (
         results.ROM,
         results.REPORT,
-        results.BASIS,
-        results.BASIS_FEEDTHROUGH,
+        *results.BASIS_FILES,
         DESCRIPTION,
         ARRAYS,
         *nonlinear_models.FILES,
@@ -154,6 +162,10 @@ def _of_small(model: ReducedModel, request: Request, drive: Drive) -> Simulation
         course, state = Course.checked(model.parameters, request.at), request.initial_state
         return simulate_small_parametric(model, course, state, drive, request.states)
     request.require_no_parameters()
+    if isinstance(model, NonlinearModel):
+        if model.needs_function:
+            raise InputError("This model needs its Python function: call with_function(f) on it.")
+        return simulate_small_nonlinear(model.equations, drive, request.states)
     return simulate_small(model, drive, request.states)
 
 

@@ -13,6 +13,7 @@ from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
+from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.span import has_algebraic_rows
@@ -32,6 +33,10 @@ FOR_A_GENERAL_PENCIL = Choice(
 def choose(system: LTISystem, options: Options) -> Choice:
     if options.method != "auto":
         return Choice(options.method, "asked for")
+    if isinstance(system, NonlinearSystem):
+        if options.solver != "auto":
+            raise InputError("The default for a nonlinear model takes no solver. Name a --method.")
+        return Choice("pod-deim", "it keeps the equations, at a cost that does not grow with n")
     if isinstance(system, ParametricSystem):
         if options.solver != "auto":
             raise InputError("The default for a parametric model takes no solver. Name a --method.")

@@ -75,7 +75,7 @@ def _reduced(
 def _with_algebraic_states(proper: States | None, part: FinitePart) -> States | None:
     if part.forced is None:
         return proper
-    V, F = proper or States(part.forced.columns(slice(0)))
+    V, F, _ = proper or States(part.forced.columns(slice(0)))
     V = Tall.join([V, Tall.zeros(V.layout, part.polynomial.order)])
     return States(V, part.forced if F is None else F + part.forced)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.errors import ConvergenceError
+from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.result import Result
@@ -69,6 +70,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
         details=details,
     )
     result = replace(comm.broadcast(result), basis=_basis(outcome.states))
+    if isinstance(outcome.rom, NonlinearModel):
+        result = replace(result, rom=outcome.rom)  # with the user's function, which is not sent
     if failure:
         raise ConvergenceError(failure, result)
     return result
@@ -104,9 +107,9 @@ def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outco
 def _basis(states: States | None) -> Basis | None:
     if states is None:
         return None
-    (V, F), layout = states, states.V.layout
-    forced = F.local if F is not None and F.norm() else None
-    return Basis(layout.n, layout.rows, V.local.copy(), forced, layout.comm)
+    layout = states.V.layout
+    forced, offset = (X.local if X is not None and X.norm() else None for X in states[1:])
+    return Basis(layout.n, layout.rows, states.V.local.copy(), forced, layout.comm, offset)
 
 
 def _failure(outcome: Outcome, options: Options) -> str | None:

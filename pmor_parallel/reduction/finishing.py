@@ -125,7 +125,7 @@ def finished(
 
 
 def _lifted(system: StateSpace, states: States, order: int) -> States:
-    V, F = states
+    V, F, _ = states
     return States(system.lift(V.columns(slice(order))), None if F is None else system.lift(F))
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pmor_parallel.analysis.stability import Stability, stability_of, stability_of_structure
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
@@ -22,7 +24,8 @@ from pmor_parallel.reduction.methods import (
     refuse_mismatch,
 )
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
-from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of
+from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of, with_matrices
+from pmor_parallel.systems.nonlinear import NonlinearSystem, dynamics_of
 from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 
@@ -37,6 +40,8 @@ _NEEDS_BAND = "E is singular and the pencil cannot be split: give --band LOW HIG
 def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
     if isinstance(system, ParametricSystem):
         return _of_parametric(system, options)
+    if isinstance(system, NonlinearSystem):
+        return _of_nonlinear(system, options)
     settings, origin = SolveSettings.of(options), origin_of(system)
     facts: dict[str, Any] = {
         "model": origin.name,
@@ -77,25 +82,32 @@ def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
 def _of_parametric(system: ParametricSystem, options: Options) -> dict[str, Any]:
     """The facts are those at the centre of the box."""
     with system.at() as centre:
-        solving = {name: getattr(options, name) for name in ("linear_solver", "group_size", "band")}
-        facts = inspect_system(centre, Options.checked(solving))
+        facts = _through(centre, "at the centre of the box", system, options)
+    parameters = {p.name: [p.low, p.high, p.scale] for p in system.parameters}
+    more = {"parameters": parameters, "initial_states": list(system.initial_states)}
+    return {**facts, **more, "form": "parametric"}
+
+
+def _of_nonlinear(system: NonlinearSystem, options: Options) -> dict[str, Any]:
+    dynamics = dynamics_of(system)
+    linear = dynamics.linearized(dynamics.start, np.zeros(system.inputs))
+    with with_matrices(system, linear) as start:
+        facts = _through(start, "linearized at the initial state", system, options)
+    return {**facts, "form": "nonlinear"}
+
+
+def _through(linear: LTISystem, where: str, system: LTISystem, options: Options) -> dict[str, Any]:
+    """The facts of a linear system that stands for another, with the other's method."""
+    solving = {name: getattr(options, name) for name in ("linear_solver", "group_size", "band")}
+    facts = inspect_system(linear, Options.checked(solving))
     try:
         method, reason = choose(system, options)
         refuse_mismatch(system, replace(options, method=method))
         plan: dict[str, Any] = {"method": method, "reason": reason}
     except InputError as error:
         plan = {"method": None, "reason": str(error)}
-    parameters = {p.name: [p.low, p.high, p.scale] for p in system.parameters}
-    evidence = f"at the centre of the box, {facts['stability_evidence']}"
-    more = {"parameters": parameters, "initial_states": list(system.initial_states)}
-    return {
-        **facts,
-        **more,
-        **plan,
-        "form": "parametric",
-        "solver": None,
-        "stability_evidence": evidence,
-    }
+    evidence = f"{where}, {facts['stability_evidence']}"
+    return {**facts, **plan, "solver": None, "stability_evidence": evidence}
 
 
 def _described(matrix: SquareMatrix, settings: SolveSettings) -> dict[str, Any]:

@@ -5,18 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.second_order import SecondOrderModel, evenly_scaled, state_units
 from pmor_parallel.equations.dense_route import why_sign_does_not_fit
-from pmor_parallel.reduction.balancing.bt import balanced_truncation
-from pmor_parallel.reduction.descriptor import Method, with_finite_part
-from pmor_parallel.reduction.interpolation.irka import irka
-from pmor_parallel.reduction.interpolation.krylov import krylov, pade
-from pmor_parallel.reduction.modal.truncation import modal_truncation
+from pmor_parallel.reduction.first_order import FIRST_ORDER, reduce_first_order
+from pmor_parallel.reduction.nonlinear import driver as nonlinear
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric import driver as parametric
 from pmor_parallel.reduction.structures.balancing import structure_bt
@@ -27,17 +23,11 @@ from pmor_parallel.reduction.structures.modal import structure_modal
 from pmor_parallel.reduction.structures.rounding import warn_of_rounding
 from pmor_parallel.reduction.structures.setting import structure_setting
 from pmor_parallel.systems.lti import LTISystem, matrices_of
+from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.structure_span import has_penalties
 
-_FIRST_ORDER: dict[str, Method] = {
-    "bt": balanced_truncation,
-    "modal": modal_truncation,
-    "pade": pade,
-    "krylov": krylov,
-    "irka": irka,
-}
 _SECOND_ORDER: dict[str, Callable[[Structure, Options, RunLog], Outcome]] = {
     "bt": structure_bt,
     "modal": structure_modal,
@@ -52,18 +42,26 @@ LARGEST_UNCONDENSED = 500
 
 def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
     refuse_mismatch(system, options)
+    if isinstance(system, NonlinearSystem):
+        return nonlinear.reduce_nonlinear(system, options, log)
     if isinstance(system, ParametricSystem):
         return parametric.reduce_parametric(system, options, log)
     if isinstance(system, SecondOrderSystem):
         return _on_structure(system, options, log)
-    return with_finite_part(_FIRST_ORDER[options.method], matrices_of(system), options, log)
+    return reduce_first_order(matrices_of(system), options, log)
 
 
 def refuse_mismatch(system: LTISystem, options: Options) -> None:
     """Raises if the method cannot take this kind of model."""
+    if isinstance(system, NonlinearSystem):
+        return nonlinear.refuse_mismatch(options)
+    if options.method in nonlinear.METHODS.keys() - FIRST_ORDER:
+        raise InputError(f"{options.method} needs a nonlinear model, and this one is linear.")
+    if options.train or options.test or options.t_end:
+        raise InputError("train, test and t_end apply only to a nonlinear model.")
     if isinstance(system, ParametricSystem):
         return parametric.refuse_mismatch(options)
-    if options.method not in (*_FIRST_ORDER, *_SECOND_ORDER):
+    if options.method not in (*FIRST_ORDER, *_SECOND_ORDER):
         raise InputError(f"{options.method} needs a model with parameters, and this has none.")
     only_parametric = ["points", "at", "derivatives"]
     only_parametric += ["expansion_points", "projection"] * (options.method == "irka")
@@ -78,7 +76,7 @@ def refuse_mismatch(system: LTISystem, options: Options) -> None:
                 f"The structure is undamped, so it has no Gramians for {options.method}. "
                 "Use modal or krylov, or give it damping with --rayleigh or --modal-damping."
             )
-    elif options.keep_second_order or options.method not in _FIRST_ORDER:
+    elif options.keep_second_order or options.method not in FIRST_ORDER:
         asked = "keep_second_order" if options.keep_second_order else options.method
         raise InputError(f"{asked} needs a second-order model, with M and K; this has A and E.")
 
@@ -116,18 +114,17 @@ def _on_structure(system: SecondOrderSystem, options: Options, log: RunLog) -> O
         if keep or (keep is None and options.method in _SECOND_ORDER_BY_DEFAULT):
             return outcome
         return _in_first_order(outcome)
-    method = partial(with_finite_part, _FIRST_ORDER[options.method])
     if is_condensed_first(structure, options):
         try:
-            return on_condensed(method, structure, options, log)
+            return on_condensed(reduce_first_order, structure, options, log)
         except UnresolvedError:
             if structure.modal_damping or not _fits_densely(system):
                 raise
     elif structure.layout.n > LARGEST_UNCONDENSED:
-        return method(matrices_of(system), options, log)
+        return reduce_first_order(matrices_of(system), options, log)
     if "solver" in options.applicable and options.solver == "auto":
         options = replace(options, solver="sign")  # ADI would need a shift for each resonance
-    outcome = method(matrices_of(system), options, log)
+    outcome = reduce_first_order(matrices_of(system), options, log)
     if structure.matrices.is_symmetric and outcome.bound:
         # The first-order form can take models that have no modes to look at.
         with (

@@ -14,10 +14,11 @@ from pmor_parallel.linalg.tall import Tall
 
 
 class States(NamedTuple):
-    """The user's states are about V x_r + F u."""
+    """The user's states are about V x_r + F u + offset."""
 
     V: Tall
     F: Tall | None = None
+    offset: Tall | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

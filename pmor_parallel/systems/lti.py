@@ -158,6 +158,13 @@ def matrices_of(system: Any) -> StateSpace:
     return system._first_order()
 
 
+def with_matrices(system: LTISystem, matrices: StateSpace) -> LTISystem:
+    """A linear system of the same size and origin, which owns these matrices."""
+    linear, shared = object.__new__(LTISystem), ("_origin", "dt", "n", "inputs", "outputs", "comm")
+    vars(linear).update({name: getattr(system, name) for name in shared}, _matrices=matrices)
+    return linear
+
+
 def origin_of(system: LTISystem) -> Origin:
     return system._origin
 

@@ -17,7 +17,7 @@ from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.family import Family, Sum
 from pmor_parallel.systems.given import GivenMatrices
-from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace
+from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace, with_matrices
 
 
 class ParametricSystem(LTISystem):
@@ -82,11 +82,7 @@ class ParametricSystem(LTISystem):
             raise InputError("Give one number for each parameter.")
         if complaint := self.parameters.complaint(point):
             warnings.warn(complaint, stacklevel=2)
-        system = object.__new__(LTISystem)
-        shared = ("_origin", "dt", "n", "inputs", "outputs", "comm")
-        vars(system).update({name: getattr(self, name) for name in shared})
-        system._matrices = family_of(self).at(point)
-        return system
+        return with_matrices(self, family_of(self).at(point))
 
     def close(self) -> None:
         if self._family is not None:

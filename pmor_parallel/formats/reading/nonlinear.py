@@ -127,9 +127,9 @@ def nonlinear_matrices(
         keys = (term.F, *term.G.values())
         size = None if all(key in entries for key in keys) else n
         for key in keys:
-            shape = (n, size) if key == term.F else (size, n)
+            rows, columns = (n, size) if key == term.F else (size, n)
             found[key] = (
-                _fitted(key, entries[key], *shape, notes) if key in entries else Identity(n)
+                _fitted(key, entries[key], rows, columns, notes) if key in entries else Identity(n)
             )
             size = found[term.F].shape[1]
     return found

@@ -11,11 +11,10 @@ from pmor_parallel.analysis.nonlinear_error import stepping_rtol
 from pmor_parallel.analysis.nonlinear_simulation import simulate_nonlinear
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.simulation import Drive
-from pmor_parallel.linalg import fill
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.incremental_svd import IncrementalSvd
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.linalg.shifted import SolveSettings, group_count
+from pmor_parallel.linalg.solve_plan import SolveSettings, plan_solves
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.nonlinear.trials import Trials
@@ -90,8 +89,8 @@ def snapshots_for(trials: Trials, with_terms: bool) -> Snapshots:
 def _trained(trials: Trials, with_terms: bool) -> list[list[Pod]]:
     system, drives, options = trials.system, trials.training, trials.options
     with destroying(SparseMatrix(system.layout, system.pattern())) as pattern:
-        entries = fill.factor_entries([pattern], fill.mesh_dimension([pattern]))
-    count = min(group_count(system.comm, entries, False, SolveSettings.of(options)), len(drives))
+        plan = plan_solves([pattern], SolveSettings.of(options).preferring_factors())
+    count = min(plan.groups, len(drives))
     layouts = [system.layout, *(term.entries for term in system.terms if with_terms)]
     groups = [RankGroups(layout, count) for layout in layouts]
     copy, pods = system.copied_to(groups[0]) if count > 1 else system, []
@@ -106,7 +105,9 @@ def _trained(trials: Trials, with_terms: bool) -> list[list[Pod]]:
         with system.comm.shared_errors():
             if groups[0].index < len(batch):
                 mine = run(batch[groups[0].index])
-        shared = [_shared(own, mine and mine[k], len(batch)) for k, own in enumerate(groups)]
+        shared = [
+            _shared(own, mine[k] if mine else None, len(batch)) for k, own in enumerate(groups)
+        ]
         pods += [list(same) for same in zip(*shared, strict=True)]
     for own in groups:
         own.free()

@@ -18,7 +18,6 @@ from pmor_parallel.core.simulation import Drive
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.dynamics import Dynamics
-from pmor_parallel.systems.nonlinear_terms import FunctionTerm
 
 ORDERS = (2, 3, 4, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 60, 75, 90, 110, 135, 160)
 
@@ -70,7 +69,9 @@ class Trials:
             for turns, (low, high) in enumerate(self.input_range.T, 1)
         ]
         with self.log.phase("test"):
-            return Trial(self.system, self.options.test or "; ".join(swings), self.end, self.options)
+            return Trial(
+                self.system, self.options.test or "; ".join(swings), self.end, self.options
+            )
 
     def of_fitting_order(
         self, build: Callable[[int], Candidate], largest: int, can_be_exact: bool
@@ -110,7 +111,10 @@ class Trials:
 
     def finished(self, candidate: Candidate, record: Convergence) -> Outcome:
         options, log, comm = self.options, self.log, self.system.comm
-        rom, failure, gain = NonlinearModel(candidate.equations), None, None
+        rom = comm.broadcast(NonlinearModel(candidate.equations)).with_function(
+            self.system.function
+        )
+        failure, gain = None, None
         if options.order not in (None, rom.order):
             log.warn(f"The order is {rom.order}, not {options.order}: no other adds a direction.")
         if options.t_end is None:

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.analysis.response import Response, sampling
-from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.interpolants import Interpolant
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.parametric import InterpolatedModel
-from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.linalg.shifted import Sides
-from pmor_parallel.reduction.outcome import Outcome
-from pmor_parallel.reduction.parametric.local_models import Local, local_models
-from pmor_parallel.reduction.parametric.points import point_runner
+from pmor_parallel.reduction.parametric.local_models import Local
 from pmor_parallel.reduction.parametric.setting import (
-    MOST_POINTS,
     ParametricSetting,
-    parametric_setting,
-    tensor_grid,
 )
-from pmor_parallel.systems.family import Family
 from pmor_parallel.systems.samples import Site, batches, factorize_at, ports_at
 
 _PROBES, _FOLLOWED = 12, 2
@@ -90,7 +80,7 @@ def _probes(
     sizes, units = gains(own).max(axis=1), box.to_unit(points)
     distances = np.linalg.norm(units[:, None] - grid.nodes, axis=2).min(axis=1)
     merits = gains(doubts).max(axis=1) / (sizes + 1e-300 if options.rtol else 1.0) + 1e-300
-    # After the corners, each is the farthest from the nodes and the other probes, weighted by its doubt.
+    # After the corners, each is farthest from the nodes and other probes, weighted by its doubt.
     chosen: list[int] = []
     corners = np.argsort(-merits[: len(box.corners())], kind="stable")[: _PROBES // 2]
     corners = corners[distances[corners] > 0]
