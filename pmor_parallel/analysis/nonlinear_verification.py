@@ -20,6 +20,7 @@ def verify_in_time(
     if options.band:
         raise InputError("A band has no meaning for a nonlinear model. Give --test and --t-end.")
     earlier, asked = result.details.get("test", {}), result.details.get("options", {})
+    asked = {} if result.details.get("tolerance_is_local") else asked
     text, end = options.test or earlier.get("input"), options.t_end or earlier.get("t_end")
     if text is None or end is None:
         raise InputError("This result was not tested on any input. Give --test and --t-end.")

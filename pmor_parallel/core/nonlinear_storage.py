@@ -50,7 +50,7 @@ def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
         elif text["kind"] == "sampled":
             values["n"] = int(text["n"])
         parts.append(_KINDS[text["kind"]](**values))
-    linear = ReducedModel(*(arrays[name] for name in "ABCDE"))
+    linear = ReducedModel(arrays["A"], arrays["B"], arrays["C"], arrays["D"], arrays["E"])
     others: dict[str, Any] = {name: arrays[name] for name in _ARRAYS if name in arrays}
     model = NonlinearModel(Equations(linear, parts=tuple(parts), **others), arrays["linearization"])
     if not model.needs_function:  # fails now if the shapes do not fit

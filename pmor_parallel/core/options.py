@@ -67,6 +67,8 @@ _SAMPLES = ("points", "at")
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
 _TRIALS = ("train", "test", "t_end")
 _EXPANDING = (*_TRIALS, "equilibrium_input", "expansion_points", "moments")
+# These change the equations, so they are held to no tolerance unless one is asked for.
+_APPROXIMATING = ("tpwl", "quadratic", "bilinear", "variational")
 VERIFYING = ("tol", "rtol", "band", "test", "t_end", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
 
@@ -226,6 +228,7 @@ class Options:
             raise InputError("For guyan the masters set the order. Give only one of the two.")
         is_interpolation = values.get("method") == "irka" and "expansion_points" in values
         has_goal = goals or values.get("select") == "band" or is_condensation or is_interpolation
+        has_goal = has_goal or values.get("method") in _APPROXIMATING
         options = cls(**values) if has_goal else cls(**values, rtol=DEFAULT_RTOL)
         for name, value in values.items():
             if name not in options.applicable and value != getattr(cls, name):

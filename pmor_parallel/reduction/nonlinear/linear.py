@@ -28,6 +28,7 @@ _MOST_ENTRIES = 200
 def linearize(trials: Trials) -> Outcome:
     """Collective."""
     options, u = trials.options, operating_input(trials)
+    trials.log.details["tolerance_is_local"] = True  # to the linear model
     with linearization(trials) as (origin, linear):
         inner = reduce_first_order(
             linear, replace(options, method=options.linear_method, save_basis=True), trials.log

@@ -34,6 +34,9 @@ def pod(trials: Trials) -> Outcome:
         return empirically_balanced(trials, larger, coordinates, snapshots.states.values, order)
 
     candidate, record = trials.of_fitting_order(build, rank, can_be_exact=True)
+    if not record.converged and trials.snapshots is None and "added_training" not in log.details:
+        log.warn("The training inputs were too few for the tolerance, so three were added.")
+        return pod(trials.with_more_training())
     parts = [p for p in candidate.equations.parts if isinstance(p, Entrywise | Sampled)]
     if is_sampled:
         counts = [part.F.shape[1] for part in parts]

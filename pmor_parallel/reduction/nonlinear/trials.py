@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from pmor_parallel.analysis.nonlinear_error import Trial, drive_for
 from pmor_parallel.analysis.small_nonlinear import DivergedError
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.nonlinear import Equations, NonlinearModel
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.options import DEFAULT_RTOL, Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.simulation import Drive
 from pmor_parallel.linalg.tall import Tall
@@ -73,6 +73,22 @@ class Trials:
                 self.system, self.options.test or "; ".join(swings), self.end, self.options
             )
 
+    def with_more_training(self) -> Trials:
+        """Also on a decay, a step down and a chirp within the range of training; the same test."""
+        shapes = [f"exp(-4*t/{self.end:.6g})", f"(1 - tanh(40*t/{self.end:.6g} - 16)) / 2"]
+        more = []
+        for shape in (*shapes, "(1 - cos(2*pi*{turns}*(t/{end:.6g})**2)) / 2"):
+            parts = (
+                f"{low:.6g} + {high - low:.6g} * {shape.format(turns=turns, end=self.end)}"
+                for turns, (low, high) in enumerate(self.input_range.T, 4)
+            )
+            more.append("; ".join(parts))
+        self.log.details["added_training"] = more
+        train = (*(self.options.train or ("1",)), *more)
+        richer = replace(self, options=replace(self.options, train=train))
+        vars(richer)["test"] = self.test
+        return richer
+
     def of_fitting_order(
         self, build: Callable[[int], Candidate], largest: int, can_be_exact: bool
     ) -> tuple[Candidate, Convergence]:
@@ -94,11 +110,17 @@ class Trials:
                 y = self.test.response_of(candidate.equations)
             except DivergedError:
                 continue
-            tolerance = self.options.tolerance(self.test.peak) or 0.0
+            asked = self.options.tolerance(self.test.peak)
+            tolerance = asked or DEFAULT_RTOL * self.test.peak
             record.residuals.append(error := self.test.distance(y, self.test.y))
             self.log.monitor.step("order", order, error, tolerance)
             is_steady = not can_be_exact and earlier is not None
-            if is_steady and self.test.distance(y, earlier) <= max(tolerance, 0.02 * error):
+            slack = tolerance if asked else max(tolerance, 0.02 * error)
+            if (
+                is_steady
+                and self.test.distance(y, earlier) <= slack
+                and not (asked and error < 2 * asked)
+            ):
                 return candidate, record
             if error <= tolerance:
                 return candidate, record
@@ -127,11 +149,14 @@ class Trials:
             else:
                 tolerance = options.tolerance(gain := self.test.peak) or np.inf
                 if record.converged and found["max_error"] > tolerance:
-                    log.warn(
+                    failure = (
                         f"The error on the test input is {found['max_error']:.3g}, over the "
                         f"tolerance. It comes from how {options.method} approximates the "
                         "equations, and not from the order; pod-deim keeps them."
                     )
+                    if log.details.get("tolerance_is_local"):
+                        log.warn(failure)
+                        failure = None
         return Outcome(
             rom=rom,
             method=options.method,
