@@ -2,7 +2,17 @@
 
 import argparse
 
-from bench import dense, interpolation, kills, large, parametric, reading, sparse, structures
+from bench import (
+    dense,
+    interpolation,
+    kills,
+    large,
+    nonlinear,
+    parametric,
+    reading,
+    sparse,
+    structures,
+)
 from bench.measure import Bench
 
 SUITES = {
@@ -19,6 +29,8 @@ SUITES = {
     "kills": kills.kills,
     "anemometer": parametric.anemometer,
     "parametric": parametric.published,
+    "nonlinear": nonlinear.errors,
+    "nonlinear-speed": nonlinear.simulation_times,
     "reading": reading.matrix_market,
 }
 

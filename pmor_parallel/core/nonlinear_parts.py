@@ -152,6 +152,8 @@ def on_rows(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], 
         try:
             with np.errstate(all="ignore"):
                 values = function(x, rows) if is_partial else function(x)
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(f"The model's {name} raised {error!r}.") from error
         values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)

@@ -7,6 +7,7 @@ import inspect
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -158,6 +159,10 @@ def with_function(result: Result, name: str | None) -> Result:
         )
     if not is_python(name):
         raise InputError(f"--function takes a .py file that defines f, not {name!r}.")
-    if "f" not in (names := Script.read(name).run()):
+    script = Script.read(name)
+    if "f" not in (names := script.run()):
         raise InputError(f"{name}: does not define f. Give the file that the result was made from.")
+    made_from = result.details.get("input_checksums", {}).values()
+    if made_from and not set(script.checksums.values()) & set(made_from):
+        warnings.warn(f"{name} is not the very file that the result was made from.", stacklevel=1)
     return replace(result, rom=rom.with_function(names["f"]))

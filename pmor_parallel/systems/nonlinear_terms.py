@@ -44,11 +44,11 @@ class FormulaTerm:
 
     def jacobian(self, x: np.ndarray) -> Sparse:
         arguments = _images(self._used_G, x)
-        slopes = (
-            scipy.sparse.diags(self.formula.derivative(name)(**arguments)) @ G
-            for name, G in self._used_G.items()
-        )
-        return self._used_F @ sum(slopes)
+        slopes = []
+        for name, G in self._used_G.items():
+            factors = np.repeat(self.formula.derivative(name)(**arguments), np.diff(G.indptr))
+            slopes.append(Sparse((factors * G.data, G.indices, G.indptr), G.shape))
+        return self._used_F @ sum(slopes[1:], slopes[0])
 
     def taylor(self, x: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
         """The symmetric Taylor coefficient of that many blocks, applied column by column."""

@@ -64,30 +64,30 @@ class Trials:
     @cached_property
     def test(self) -> Trial:
         """By default, each input swings once or more through its range of training."""
-        swings = [
-            f"{low:.6g} + {high - low:.6g} * (cos(2*pi*{turns}*t/{self.end:.6g}) + 1) / 2"
-            for turns, (low, high) in enumerate(self.input_range.T, 1)
-        ]
+        swings = self._over_the_range(lambda k: f"(cos({2 + 2 * k}*pi*t/{self.end:.6g}) + 1) / 2")
         with self.log.phase("test"):
-            return Trial(
-                self.system, self.options.test or "; ".join(swings), self.end, self.options
-            )
+            return Trial(self.system, self.options.test or swings, self.end, self.options)
 
     def with_more_training(self) -> Trials:
         """Also on a decay, a step down and a chirp within the range of training; the same test."""
-        shapes = [f"exp(-4*t/{self.end:.6g})", f"(1 - tanh(40*t/{self.end:.6g} - 16)) / 2"]
-        more = []
-        for shape in (*shapes, "(1 - cos(2*pi*{turns}*(t/{end:.6g})**2)) / 2"):
-            parts = (
-                f"{low:.6g} + {high - low:.6g} * {shape.format(turns=turns, end=self.end)}"
-                for turns, (low, high) in enumerate(self.input_range.T, 4)
-            )
-            more.append("; ".join(parts))
+        time = f"(t/{self.end:.6g})"
+        more = [
+            self._over_the_range(lambda k: f"exp(-{4 + k}*{time})"),
+            self._over_the_range(lambda k: f"(1 - tanh(40*{time} - {16 + k % 16})) / 2"),
+            self._over_the_range(lambda k: f"(1 - cos({8 + 2 * k}*pi*{time}^2)) / 2"),
+        ]
         self.log.details["added_training"] = more
         train = (*(self.options.train or ("1",)), *more)
         richer = replace(self, options=replace(self.options, train=train))
         vars(richer)["test"] = self.test
         return richer
+
+    def _over_the_range(self, shape: Callable[[int], str]) -> str:
+        """From a formula between 0 and 1 for each input, by its index."""
+        return "; ".join(
+            f"{low:.6g} + " * bool(low) + f"{high - low:.6g} * " * bool(high - low != 1) + shape(k)
+            for k, (low, high) in enumerate(self.input_range.T)
+        )
 
     def of_fitting_order(
         self, build: Callable[[int], Candidate], largest: int, can_be_exact: bool
