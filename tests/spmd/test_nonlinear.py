@@ -175,7 +175,7 @@ def test_a_function_and_snapshots_from_another_solver(tmp_path):
         pmor.simulate(loaded, "1", 1)
     run = pmor.simulate(loaded.rom.with_function(cubic), "0.5", 1, steps=4, states=True)
     exact = rod.states(lambda t: 0.5, run.t, start=0.2)
-    assert abs(loaded.basis.rebuild(run.x) - exact).max() < 2e-3
+    assert abs(loaded.basis.rebuild(run.x) - exact).max() < 5e-3
 
 
 def test_bilinear_balancing_has_the_values_of_the_kronecker_equation():

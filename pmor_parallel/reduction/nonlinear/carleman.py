@@ -119,7 +119,11 @@ class _Carleman:
         ]
         states = [y for own in first for y in own] + second
         count = None if order is None else 2 * order // 5
-        W = _leading([X.ravel() for _, X in states], count, order is None)
+        # A square counts by what it does to the outputs, and not by its own size.
+        C = self._small.linear.C
+        effects = [1.0 if order is None else np.linalg.norm(C @ x) for x, _ in states]
+        squares = [X.ravel() / (np.linalg.norm(X) or 1.0) for _, X in states]
+        W = _leading([*map(np.multiply, squares, effects)], count, order is None)
         xs = [
             x / (np.linalg.norm(x) or 1.0) ** 0.5 / (np.linalg.norm(states[0][0]) or 1.0) ** 0.5
             for x, _ in states
