@@ -11,7 +11,8 @@ from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.nonlinear import Equations
 from pmor_parallel.core.simulation import DIVERGED, Drive, Simulation, Stretch
 
-_RTOL = 1e-7
+# After this many evaluations, the time must have moved.
+_WATCH_EVERY = 40
 # A state has left the trained region when it is outside by this share of the region's size.
 _OUTSIDE = 0.15
 
@@ -28,9 +29,11 @@ class DivergedError(NumericalError):
         return DivergedError, (self.time,)
 
 
-def simulate_small_nonlinear(model: Equations, drive: Drive, keeps_states: bool) -> Simulation:
+def simulate_small_nonlinear(
+    model: Equations, drive: Drive, keeps_states: bool, rtol: float = 1e-7
+) -> Simulation:
     linear, u = model.linear, drive.values()
-    z = _integrated(model, drive) if linear.order else np.zeros((len(u), 0))
+    z = _integrated(model, drive, rtol) if linear.order else np.zeros((len(u), 0))
     if model.region is not None and linear.order:
         low, high = model.region
         excess = np.linalg.norm(np.maximum(np.maximum(low - z, z - high), 0.0), axis=1)
@@ -44,7 +47,7 @@ def simulate_small_nonlinear(model: Equations, drive: Drive, keeps_states: bool)
     return replace(simulation, x=z, state_range=range(linear.order)) if keeps_states else simulation
 
 
-def _integrated(model: Equations, drive: Drive) -> np.ndarray:
+def _integrated(model: Equations, drive: Drive, rtol: float) -> np.ndarray:
     linear, times = model.linear, drive.times
     try:
         inverse = np.linalg.inv(linear.E)
@@ -54,46 +57,56 @@ def _integrated(model: Equations, drive: Drive) -> np.ndarray:
         raise InputError("An impulse has no meaning for a model in which inputs multiply states.")
     z = model.start + inverse @ linear.B @ drive.impulse
     states, scale = np.tile(z, (len(times), 1)), _state_scale(model, drive, z)
+    explicit = model.times(inverse)
     for stretch in drive.stretches():
+        inside = (stretch.start * (1 + 1e-13) < times) & (times <= stretch.end)
+        wanted = np.concatenate([[stretch.start], times[inside], [stretch.end]])
+        states[(stretch.start < times) & (times <= stretch.end)] = z
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            z = _across(stretch, model, inverse, z, scale, times, states)
+            found = _across(stretch, explicit, z, wanted, (rtol, rtol * scale))
+        states[inside], z = found[1:-1], found[-1]
     return states
 
 
 def _across(
     stretch: Stretch,
     model: Equations,
-    inverse: np.ndarray,
     z: np.ndarray,
-    scale: float,
     times: np.ndarray,
-    states: np.ndarray,
+    tolerances: tuple[float, float],
 ) -> np.ndarray:
-    """Fills in the states at the times that it passes, and returns the last."""
-    from scipy.integrate import LSODA
+    """The states at the times, of which the first is the start. E is the identity."""
+    from scipy.integrate import odeint
 
-    solver = LSODA(
-        lambda t, z: inverse @ model.rate(z, stretch.input(t)),
-        stretch.start,
+    mark, calls, rate, u = stretch.start, 0, model.rate, stretch.input
+
+    def watched(t: float, z: np.ndarray) -> np.ndarray:
+        nonlocal mark, calls
+        calls += 1
+        if not calls % _WATCH_EVERY:
+            if abs(t - mark) <= 1e-12 * t or not abs(z).max() < DIVERGED:
+                raise DivergedError(min(t, mark))
+            mark = t
+        return rate(z, u(t))
+
+    states, facts = odeint(
+        watched,
         z,
-        stretch.end,
-        max_step=stretch.longest_step,
-        rtol=_RTOL,
-        atol=_RTOL * scale,
-        jac=lambda t, z: inverse @ model.jacobian(z, stretch.input(t)),
+        times,
+        Dfun=lambda t, z: model.jacobian(z, u(t)),
+        tfirst=True,
+        full_output=True,
+        rtol=tolerances[0],
+        atol=tolerances[1],
+        tcrit=times[-1:],
+        hmax=stretch.longest_step,
+        mxstep=2**30,
     )
-    done = int(np.searchsorted(times, stretch.start, "right"))
-    while solver.status == "running":
-        before = solver.t
-        solver.step()
-        has_stalled = solver.status == "running" and solver.t - before < 1e-14 * before
-        if solver.status == "failed" or has_stalled or not abs(solver.y).max() < DIVERGED:
-            raise DivergedError(before)
-        if done < len(times) and times[done] <= solver.t:
-            reached = int(np.searchsorted(times, solver.t, "right"))
-            states[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
-    return solver.y
+    is_sound = abs(states).max(axis=1) < DIVERGED
+    if facts["message"] != "Integration successful." or not is_sound.all():
+        raise DivergedError(mark)
+    return states
 
 
 def _state_scale(model: Equations, drive: Drive, z: np.ndarray) -> float:

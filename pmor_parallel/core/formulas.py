@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, reduce
 from typing import Any
@@ -122,6 +122,35 @@ class Formula:
             return part._derivatives[variable]
 
         return reduce(lambda formula, _: formula._fold(rate), range(order), self)
+
+    def as_function(self, variables: Sequence[str]) -> Callable[..., Any]:
+        """For inner loops: it takes the values in order, and neither checks nor broadcasts them."""
+        places = {part: len(variables) + index for index, part in enumerate(self._parts)}
+        places |= {
+            part: variables.index(part.head)
+            for part in places
+            if not part.operands and part.head in variables
+        }
+        numbers, last = [part.head for part in self._parts], places[self]
+        steps = [
+            (
+                places[part],
+                _OPERATIONS[part.head][0],
+                places[part.operands[0]],
+                [places[x] for x in part.operands[1:]],
+            )
+            for part in self._parts
+            if part.operands
+        ]
+
+        def function(*given: Any) -> Any:
+            values = [*given, *numbers]
+            for place, operation, first, more in steps:
+                x = values[first]
+                values[place] = operation(x, values[more[0]]) if more else operation(x)
+            return values[last]
+
+        return function
 
     def switches(self) -> list[Formula]:
         """Piecewise constant formulas. Where none of them changes, this one has no jump or kink."""

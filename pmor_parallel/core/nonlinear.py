@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pmor_parallel.core.nonlinear_parts import Entrywise, Part, Sampled
+from pmor_parallel.core.nonlinear_parts import Entrywise, Part, Sampled, premultiplied
 from pmor_parallel.core.reduced import ReducedModel
 
 
@@ -27,7 +27,7 @@ class Equations:
     region: np.ndarray | None = None
 
     def rate(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-        total = self.constant + self.linear.A @ z + self.linear.B @ u
+        total = self.constant + self.linear.A.dot(z) + self.linear.B.dot(u)
         for part in self.parts:
             total += part.rate(z)
         return total if self.N is None else total + u @ (self.N @ z)
@@ -35,6 +35,13 @@ class Equations:
     def jacobian(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
         total = sum((part.jacobian(z) for part in self.parts), self.linear.A)
         return total if self.N is None else total + np.tensordot(u, self.N, 1)
+
+    def times(self, W: np.ndarray) -> Equations:
+        """With both sides multiplied by a matrix."""
+        own, N = self.linear, None if self.N is None else W @ self.N
+        linear = ReducedModel(W @ own.A, W @ own.B, own.C, own.D, W @ own.E)
+        parts = tuple(premultiplied(W, part) for part in self.parts)
+        return replace(self, linear=linear, constant=W @ self.constant, parts=parts, N=N)
 
     def projected(self, V: np.ndarray, W: np.ndarray) -> Equations:
         """Of a model that starts from 0, and whose parts are sampled."""

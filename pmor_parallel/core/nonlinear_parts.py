@@ -15,6 +15,8 @@ from pmor_parallel.core.formulas import Formula
 
 # The weight of a linearization falls with this power of the squared distance from it.
 _SHARPNESS = 4
+# Added to each squared distance. Smoother weights take the integrator fewer steps.
+_SOFTNESS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,17 @@ class Entrywise:
     def _slopes(self) -> list[Formula]:
         return [self.formula.derivative(name) for name in self.variables]
 
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        if not self.formula.variables:
+            return lambda *_: np.full(self.F.shape[1], self.formula())
+        return self.formula.as_function(self.variables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
     def rate(self, z: np.ndarray) -> np.ndarray:
-        return self.F @ self.formula(**self._arguments(z))
+        return self.F.dot(self._function(*(self.offsets + self.G.dot(z))))
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         arguments = self._arguments(z)
@@ -76,7 +87,23 @@ class Piecewise:
     centres: np.ndarray
 
     def rate(self, z: np.ndarray) -> np.ndarray:
-        return self._weights(z)[0] @ (self.slopes @ z + self.constants)
+        matrix, constants = self._stacked
+        order, count = len(z), len(self.centres)
+        values = matrix.dot(z) + constants
+        place = values[:order]
+        weights = (values[order : order + count] + place.dot(place)) ** -_SHARPNESS
+        sums = weights.dot(values[order + count :].reshape(count, -1))
+        return sums[:-1] / sums[-1]
+
+    @cached_property
+    def _stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """One affine map to the place, the rest of each square, and each piece with a 1."""
+        order = len(self.metric)
+        slopes = np.pad(self.slopes, ((0, 0), (0, 1), (0, 0))).reshape(-1, order)
+        constants = np.pad(self.constants, ((0, 0), (0, 1)), constant_values=1.0).ravel()
+        squares = (self.centres**2).sum(axis=1) + _SOFTNESS
+        matrix = np.vstack([self.metric, -2 * self.centres @ self.metric, slopes])
+        return matrix, np.concatenate([np.zeros(order), squares, constants])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         weights, gaps, squares = self._weights(z)
@@ -86,7 +113,7 @@ class Piecewise:
 
     def _weights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gaps = self.metric @ z - self.centres
-        squares = (gaps * gaps).sum(axis=1) + 1e-2
+        squares = (gaps * gaps).sum(axis=1) + _SOFTNESS
         weights = (squares.min() / squares) ** _SHARPNESS
         return weights / weights.sum(), gaps, squares
 
@@ -131,6 +158,14 @@ class Sampled:
 
 
 Part = Entrywise | Polynomial | Piecewise | Sampled
+
+
+def premultiplied(W: np.ndarray, part: Part) -> Part:
+    if isinstance(part, Polynomial):
+        return Polynomial(np.tensordot(W, part.tensor, 1))
+    if isinstance(part, Piecewise):
+        return replace(part, slopes=W @ part.slopes, constants=part.constants @ W.T)
+    return replace(part, F=W @ part.F)
 
 
 def takes_rows(function: Callable[..., Any]) -> bool:

@@ -189,7 +189,7 @@ class Options:
         None, int, "the entries of each nonlinear term to evaluate (default: twice the order)", "K"
     )
     sampling: str = _option("qdeim", str, "how they are chosen", choices=("qdeim", "deim"))
-    pieces: int | None = _option(None, int, "the linear models to blend (default 60)", "K")
+    pieces: int | None = _option(None, int, "the linear models to blend (default 40)", "K")
     equilibrium_input: tuple[float, ...] | None = _option(
         None, float, "expand where this constant input leaves the model (default 0)", "U",
         least=-math.inf, is_list=True,

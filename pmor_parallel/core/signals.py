@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,9 @@ class Signal:
             raise InputError(f"An input is not a finite number at t = {when:.6g}.")
         return values.reshape(times.shape)
 
+    def at(self, time: float) -> float:
+        return float(self(np.array([time]))[0])
+
     def corners(self, grid: np.ndarray) -> np.ndarray:
         """The times at which it is known to jump or bend, looked for over a fine grid."""
         return np.zeros(0)
@@ -44,7 +48,11 @@ class FormulaSignal(Signal):
 
     def __init__(self, formula: Formula) -> None:
         super().__init__()
-        self._formula = formula
+        self._formula, self._function = formula, formula.as_function(["t"])
+
+    def at(self, time: float) -> float:
+        value = self._function(time)
+        return value if math.isfinite(value) else super().at(time)
 
     def corners(self, grid: np.ndarray) -> np.ndarray:
         found = [np.zeros(0)]

@@ -62,8 +62,8 @@ class Stretch:
 
     def input(self, time: float) -> np.ndarray:
         """At the end, the value just before it."""
-        times = np.array([min(max(time, self.start), self.end * (1 - 1e-14))])
-        return np.array([signal(times)[0] for signal in self._signals] * self._copies)
+        time = min(max(time, self.start), self.end * (1 - 1e-14))
+        return np.array([signal.at(time) for signal in self._signals] * self._copies)
 
 
 class Drive:

@@ -165,7 +165,7 @@ def _of_small(model: ReducedModel, request: Request, drive: Drive) -> Simulation
     if isinstance(model, NonlinearModel):
         if model.needs_function:
             raise InputError("This model needs its Python function: call with_function(f) on it.")
-        return simulate_small_nonlinear(model.equations, drive, request.states)
+        return simulate_small_nonlinear(model.equations, drive, request.states, request.rtol)
     return simulate_small(model, drive, request.states)
 
 

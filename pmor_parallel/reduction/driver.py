@@ -11,6 +11,7 @@ from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.options import Options
+from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.result import Result
 from pmor_parallel.linalg import memory
@@ -41,6 +42,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     failure = _failure(outcome, options)
     if failure:
         log.warn(failure)
+    elif log.details.get("tolerance_is_local") and isinstance(outcome.rom, ParametricModel):
+        _warn_of_local_tolerance(outcome, options, log)
     details = {
         "ranks": comm.size,
         "seconds": time.perf_counter() - started,
@@ -102,6 +105,14 @@ def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outco
     poles = log.details.get("kept_poles", [])
     is_undamped = len(poles) and not len(outcome.hsv) and not system.dt and np.imag(poles).any()
     return run(for_undamped(options)) if is_undamped else outcome
+
+
+def _warn_of_local_tolerance(outcome: Outcome, options: Options, log: RunLog) -> None:
+    if (tolerance := options.tolerance(outcome.gain)) and (outcome.bound or 0.0) > tolerance:
+        log.warn(
+            f"The tolerance holds only at the sample points; between them the estimate is "
+            f"{outcome.bound:.3g}. Without --points or --level, it holds over the whole box."
+        )
 
 
 def _basis(states: States | None) -> Basis | None:

@@ -36,8 +36,8 @@ class Rod:
         accuracy = {"rtol": 1e-11, "atol": 1e-14, "method": "DOP853"}
         return scipy.integrate.solve_ivp(rate, (0, times[-1]), start, t_eval=times, **accuracy).y.T
 
-    def error(self, model, size=1.0, **more):
-        run = pmor.simulate(model, f"{size} * sin(2*t)^2", 2, steps=40)
+    def error(self, model, size=1.0, rtol=1e-6, **more):
+        run = pmor.simulate(model, f"{size} * sin(2*t)^2", 2, steps=40, rtol=rtol)
         exact = self.states(lambda t: size * np.sin(2 * t) ** 2, run.t, **more) @ self.C.T
         return abs(run.y - exact).max() / abs(exact).max()
 
@@ -142,9 +142,9 @@ def test_the_unreduced_cascade_errs_at_the_next_order(degree):
         )
     assert result.order == 4 * degree
     # The relative error is of one order less than the absolute one.
-    assert np.log2(rod.error(result, 0.08) / rod.error(result, 0.04)) == pytest.approx(
-        degree, abs=0.25
-    )
+    assert np.log2(
+        rod.error(result, 0.08, 1e-10) / rod.error(result, 0.04, 1e-10)
+    ) == pytest.approx(degree, abs=0.25)
 
 
 @pytest.mark.parametrize("sampling", ["deim", "qdeim"])

@@ -21,7 +21,7 @@ from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.dynamics import Dynamics
 
-_PIECES, _SCOUTS, _LARGEST_ORDER = 60, 8, 60
+_PIECES, _SCOUTS, _LARGEST_ORDER = 40, 8, 60
 # The trajectories are also taken at these shares of their size, for inputs smaller than theirs.
 _SHARES = (1.0, 0.75, 0.5, 0.25)
 
