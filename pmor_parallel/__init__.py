@@ -36,6 +36,7 @@ _HOMES = {
         "hankel_singular_values",
         "observable_dimension",
         "reachable_dimension",
+        "riccati",
     ),
     "core.errors": (
         "ConvergenceError",

@@ -1,4 +1,4 @@
-"""Gramians and Bernoulli solutions in the user's own coordinates. Every call is collective."""
+"""Gramians, Bernoulli and Riccati solutions in the user's coordinates. All calls are collective."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from pmor_parallel.equations.bernoulli import bernoulli_factor
 from pmor_parallel.equations.factors import Gramians, refine_to_trusted
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.equations.horizon import horizon_gramian
+from pmor_parallel.equations.riccati import riccati_factor
 from pmor_parallel.equations.small import lyapunov_factor
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.orthogonal import compressed
@@ -69,6 +70,16 @@ def bernoulli_solution(given: StateSpace, dual: bool, options: Options) -> Solut
         gramians = _solved(system, options, 1.0, given.dt, takes_unstable=True)
         Y = bernoulli_factor(system, gramians.splitting.unstable, dual)
         return _checked(Y.scaled_rows(units), gramians.factors.record)
+
+
+def riccati_solution(given: StateSpace, dual: bool, options: Options) -> Solution:
+    """The factor of the stabilizing solution."""
+    if given.dt or given.constraints:
+        raise InputError("The Riccati equation is solved in continuous time, for a regular E.")
+    with _equilibrated(given, not dual) as (system, units):
+        gramians = _solved(system, options, 1.0, given.dt, takes_unstable=True)
+        Z, record = riccati_factor(system, gramians, dual, options)
+        return _checked(Z.scaled_rows(units), record)
 
 
 def _solved(

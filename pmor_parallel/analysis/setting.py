@@ -51,10 +51,7 @@ class Setting:
         return 1 + 0j if cmath.isinf(given) else complex("inf") if z == -1 else (z - 1) / (z + 1)
 
     def user_frequency(self, omega: float) -> float:
-        if not self.bilinear:
-            return omega
-        angle = 2 * float(np.arctan(omega))
-        return (angle if self.bilinear.sign > 0 else np.pi - angle) / self.bilinear.dt
+        return self.bilinear.user_frequency(omega) if self.bilinear else omega
 
     def user_model(self, model: ReducedModel) -> ReducedModel:
         return self.bilinear.discrete(standard_form(model)) if self.bilinear else model

@@ -60,6 +60,20 @@ def bernoulli(system: LTISystem, *, dual: bool = False, **options: Any) -> LowRa
         return LowRankFactor(*bernoulli_solution(matrices, dual, checked))
 
 
+def riccati(
+    system: LTISystem, *, dual: bool = False, rtol: float = 1e-12, **options: Any
+) -> LowRankFactor:
+    """The factor of the stabilizing X in Aᵀ X E + Eᵀ X A − Eᵀ X B Bᵀ X E + Cᵀ C = 0.
+
+    With `dual`, of Y in A Y Eᵀ + E Y Aᵀ − E Y Cᵀ C Y Eᵀ + B Bᵀ = 0. No pole may be on the axis.
+    """
+    from pmor_parallel.analysis.factor import LowRankFactor
+    from pmor_parallel.analysis.gramians import riccati_solution
+
+    with solver_request(system, options, rtol) as (matrices, checked):
+        return LowRankFactor(*riccati_solution(matrices, dual, checked))
+
+
 def hankel_singular_values(
     system: LTISystem, count: int | None = None, **options: Any
 ) -> np.ndarray:

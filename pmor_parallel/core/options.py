@@ -71,10 +71,21 @@ _EXPANDING = (*_TRIALS, "equilibrium_input", "expansion_points", "moments")
 _APPROXIMATING = ("tpwl", "quadratic", "bilinear", "variational")
 VERIFYING = ("tol", "rtol", "band", "test", "t_end", "linear_solver", "group_size", "petsc_options")
 _BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
+_GRAMIANS = ("solver", "max_iterations")
+#: The method that keeps each property.
+PRESERVERS = {"dc": "spa", "passivity": "positive-real", "minimum-phase": "stochastic"}
 
 METHODS = {
-    "auto": Method("chosen from the model", (*_BALANCING, _KEEP, *_TRIALS)),
+    "auto": Method("chosen from the model", (*_BALANCING, _KEEP, *_TRIALS, "preserve")),
     "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection", *_SAMPLES, *_TRIALS)),
+    "spa": Method("balanced, and exact at s = 0", (*_GRAMIANS, "preserve")),
+    "hankel": Method("the best in the Hankel norm", _GRAMIANS),
+    "lqg": Method("for control, with a reduced controller", _GRAMIANS),
+    "positive-real": Method("balanced, and keeps passivity", (*_GRAMIANS, "preserve")),
+    "bounded-real": Method("balanced, and keeps the gain under 1", _GRAMIANS),
+    "stochastic": Method("bounds the relative error", (*_GRAMIANS, "preserve")),
+    "frequency-limited": Method("balanced on a band", (*_GRAMIANS, "variant")),
+    "time-limited": Method("balanced on a span of time", (*_GRAMIANS, "variant", "t_end")),
     "modal": Method("modal truncation", ("select", "static_correction", "max_iterations", _KEEP)),
     "guyan": Method("static condensation", ("masters", _KEEP)),
     "craig-bampton": Method("static shapes and fixed-interface modes", ("masters", _KEEP)),
@@ -134,6 +145,13 @@ class Options:
         None, float, "the frequencies of interest, in rad/s", "LOW", "HIGH",
         least=0, may_be_infinite=True,
     )  # fmt: skip
+    preserve: str | None = _option(
+        None, str, "a property that the result must keep", choices=tuple(PRESERVERS)
+    )
+    variant: str = _option(
+        "auto", str, "of a limited balancing: auto repairs an unstable result",
+        choices=("auto", "plain", "stable"),
+    )  # fmt: skip
     solver: str = _option(
         "auto", str, "the solver for the Gramians", choices=("auto", "adi", "sign")
     )
@@ -181,7 +199,7 @@ class Options:
         is_list=True,
     )  # fmt: skip
     test: str | None = _option(None, str, "the input that the error is measured on", "EXPR")
-    t_end: float | None = _option(None, float, "how long the training and the test run", "T")
+    t_end: float | None = _option(None, float, "the span of time that matters", "T")
     basis: str = _option(
         "pod", str, "from the snapshots, or empirical Gramians", choices=("pod", "empirical")
     )
@@ -237,6 +255,12 @@ class Options:
             raise InputError(f"band must run from a lower to a higher frequency: {options.band}.")
         if options.select == "band" and not options.band:
             raise InputError("To select the modes in a band, give the band.")
+        if options.preserve and options.method not in ("auto", PRESERVERS[options.preserve]):
+            raise InputError(f"To preserve {options.preserve}, use {PRESERVERS[options.preserve]}.")
+        if options.method == "frequency-limited" and not options.band:
+            raise InputError("frequency-limited needs the band, as --band LOW HIGH.")
+        if options.method == "time-limited" and not options.t_end:
+            raise InputError("time-limited needs the span of time, as --t-end T.")
         if options.at and options.points:
             raise InputError("Give only one of at and points.")
         if is_interpolation and "order" in values:

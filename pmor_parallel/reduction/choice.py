@@ -8,7 +8,7 @@ import numpy as np
 
 from pmor_parallel.analysis.yardstick import UNDAMPED_MESSAGE
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.options import PRESERVERS, Options
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
@@ -33,6 +33,12 @@ FOR_A_GENERAL_PENCIL = Choice(
 def choose(system: LTISystem, options: Options) -> Choice:
     if options.method != "auto":
         return Choice(options.method, "asked for")
+    if options.preserve:
+        if isinstance(system, NonlinearSystem | ParametricSystem) or options.keep_second_order:
+            raise InputError(
+                "preserve takes a linear model without parameters, and gives first order."
+            )
+        return Choice(PRESERVERS[options.preserve], f"it preserves {options.preserve}")
     if isinstance(system, NonlinearSystem):
         if options.solver != "auto":
             raise InputError("The default for a nonlinear model takes no solver. Name a --method.")

@@ -27,6 +27,7 @@ from pmor_parallel.reduction.choice import (
 )
 from pmor_parallel.reduction.methods import run_method
 from pmor_parallel.reduction.outcome import Outcome, States
+from pmor_parallel.reduction.preserving import tested_for_passivity
 from pmor_parallel.systems.descriptor import NeedsBandError
 from pmor_parallel.systems.lti import LTISystem, origin_of
 from pmor_parallel.systems.unstable import TooManyUnstablePolesError
@@ -39,6 +40,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     log.warnings[:0] = origin.notes
     with petsc_options(parse_petsc_options(options.petsc_options)):
         outcome = _by_chosen_method(system, options, log)
+    if outcome.method == "positive-real" or options.preserve == "passivity":
+        outcome = tested_for_passivity(outcome, comm, log)
     failure = _failure(outcome, options)
     if failure:
         log.warn(failure)
@@ -90,18 +93,22 @@ def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outco
         return run_method(system, replace(options, method=choice.method), log)
 
     choice = choose(system, options)
-    if (options.method, choice.method) != ("auto", "bt"):
+    if options.method != "auto" or choice.method not in ("bt", "positive-real"):
         return run(choice)
     try:
         outcome = run(choice)
     except NeedsBandError:
         if not has_finite_band(options):
             raise
+        if options.preserve:
+            options = replace(options, projection="one-sided")
         return run(FOR_A_GENERAL_PENCIL)
     except TooManyUnstablePolesError as error:
         if not error.are_on_axis:
             raise
         return run(for_undamped(options))
+    if options.preserve:
+        return outcome
     poles = log.details.get("kept_poles", [])
     is_undamped = len(poles) and not len(outcome.hsv) and not system.dt and np.imag(poles).any()
     return run(for_undamped(options)) if is_undamped else outcome

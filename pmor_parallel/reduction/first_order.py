@@ -6,6 +6,8 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.reduction.balancing.bt import balanced_truncation
 from pmor_parallel.reduction.descriptor import Method, with_finite_part
+from pmor_parallel.reduction.family.driver import by_member
+from pmor_parallel.reduction.family.request import MEMBERS
 from pmor_parallel.reduction.interpolation.irka import irka
 from pmor_parallel.reduction.interpolation.krylov import krylov, pade
 from pmor_parallel.reduction.modal.truncation import modal_truncation
@@ -18,6 +20,7 @@ FIRST_ORDER: dict[str, Method] = {
     "pade": pade,
     "krylov": krylov,
     "irka": irka,
+    **dict.fromkeys(MEMBERS, by_member),
 }
 
 

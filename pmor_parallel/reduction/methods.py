@@ -57,8 +57,10 @@ def refuse_mismatch(system: LTISystem, options: Options) -> None:
         return nonlinear.refuse_mismatch(options)
     if options.method in nonlinear.METHODS.keys() - FIRST_ORDER:
         raise InputError(f"{options.method} needs a nonlinear model, and this one is linear.")
-    if options.train or options.test or options.t_end:
-        raise InputError("train, test and t_end apply only to a nonlinear model.")
+    if options.train or options.test or (options.t_end and options.method != "time-limited"):
+        raise InputError(
+            "train, test and t_end apply only to a nonlinear model, or t_end to time-limited."
+        )
     if isinstance(system, ParametricSystem):
         return parametric.refuse_mismatch(options)
     if options.method not in (*FIRST_ORDER, *_SECOND_ORDER):

@@ -64,6 +64,11 @@ class Bilinear:
         angle = angle if self.sign > 0 else np.pi - angle
         return float(np.tan(angle / 2)) if angle < np.pi else np.inf
 
+    def user_frequency(self, omega: float) -> float:
+        """The inverse of `band`, for one frequency."""
+        angle = 2 * float(np.arctan(omega))
+        return (angle if self.sign > 0 else np.pi - angle) / self.dt
+
     def pole(self, s: np.ndarray) -> np.ndarray:
         return self.sign * (1 + s) / (1 - s)
 

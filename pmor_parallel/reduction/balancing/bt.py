@@ -6,6 +6,7 @@ The error is at most twice the sum of the discarded Hankel singular values: Enns
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -36,21 +37,37 @@ from pmor_parallel.systems.scaling import equilibration
 # How many roundings each entry of a projected matrix is allowed. A tolerance that leaves no room
 # for the first number must leave room for the second, and its bound is an estimate.
 _SAFE_MARGIN, _LIKELY_MARGIN = 64.0, 4.0
+#: For a request, from Gramians that are refined only as far as any so far has needed.
+Truncation = Callable[[Options], Outcome]
 _LOST_STABILITY = "The truncation has an unstable pole that the model lacks. Try another --order."
 
 
 def balanced_truncation(given: StateSpace, options: Options, log: RunLog) -> Outcome:
     """Collective."""
+    return with_truncations(given, options, log, lambda truncation, _: truncation(options))
+
+
+def with_truncations(
+    given: StateSpace,
+    options: Options,
+    log: RunLog,
+    use: Callable[[Truncation, np.ndarray | None], Outcome],
+) -> Outcome:
+    """What `use` makes of truncations, and of the stable part's DC gain if known. Collective."""
     settings = SolveSettings.of(options)
     with ExitStack() as resources:
         with log.phase("analysis"):
             prepared = scaled_and_continuous(given, settings, equilibration)
             system, bilinear = resources.enter_context(prepared)
-        if bilinear and options.band:
-            options = replace(options, band=bilinear.band(options.band))
+        band = bilinear.band(options.band) if bilinear and options.band else options.band
 
         def reduce(gramians: Gramians) -> Outcome:
-            outcome = _Reduction(system, gramians, options, log, bilinear).outcome(given.D)
+            def truncation(request: Options) -> Outcome:
+                request = replace(request, band=band)
+                return _Reduction(system, gramians, request, log, bilinear).outcome(given.D)
+
+            is_plain = not bilinear or (bilinear.sign > 0 and not gramians.splitting.count)
+            outcome = use(truncation, gramians.dc_gain if is_plain else None)
             if gramians.splitting.unstable.count and looks_discrete(system, settings):
                 log.warn(DISCRETE_HINT)
             return outcome

@@ -31,8 +31,8 @@ class UnresolvedError(ConvergenceError):
 
 def on_condensed(method: Method, structure: Structure, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    # Balanced truncation and IRKA answer for all frequencies, whatever the band.
-    is_global = options.method in ("bt", "irka")
+    # Most methods with Gramians answer for all frequencies, whatever the band.
+    is_global = "solver" in options.applicable and options.method != "frequency-limited"
     outer = replace(options, band=None) if is_global else options
     with structure_setting(structure, outer, log) as setting:
         reference, earlier = setting.reference, list(log.warnings)

@@ -1,0 +1,1 @@
+"""The relatives of balanced truncation, each of which keeps one more property."""

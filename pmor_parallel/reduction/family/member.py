@@ -1,0 +1,115 @@
+"""What a member of the family gets and gives. All of this is small, and runs on one rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.analysis.response import Response, peaks, sampling
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+from pmor_parallel.core.reduced import ReducedModel, leading_states
+from pmor_parallel.equations.small_riccati import graded_factor, lyapunov
+from pmor_parallel.reduction.balancing.hankel import Balanced, balance
+
+
+@dataclass(frozen=True)
+class Working:
+    """A continuous model with E = I, far closer to the full one than the result will be."""
+
+    stable: ReducedModel
+    #: Its poles on the axis or right of it.
+    aside: ReducedModel
+    #: How far it may be from the full model.
+    error: float
+    #: Its band is in this model's own frequencies.
+    options: Options
+    #: Its frequencies, as the user knows them.
+    user_frequency: Callable[[float], float] = float
+
+    @cached_property
+    def rates(self) -> tuple[float, float]:
+        """Those of its slowest and its fastest pole."""
+        rates = abs(np.append(self.stable.poles(), self.aside.poles()))
+        rates = rates[rates > 1e-14 * rates.max(initial=0.0)]
+        return (float(rates.min()), float(rates.max())) if len(rates) else (1.0, 1.0)
+
+    def response(self, model: ReducedModel) -> Response:
+        return Response(model, 1.0003 * float(np.sqrt(np.prod(self.rates))))
+
+    @cached_property
+    def own_response(self) -> Response:
+        return self.response(self.stable)
+
+    def distance(
+        self,
+        model: ReducedModel,
+        band: tuple[float, float] | None = None,
+        own: Response | None = None,
+    ) -> float:
+        """The peak gain of a model's difference from the stable part, or from `own`."""
+        own, other, (low, high) = (
+            own or self.own_response,
+            self.response(model),
+            band or (0.0, np.inf),
+        )
+        top = high if high < np.inf else 1e5 * max(self.rates[1], low, *abs(other.poles))
+        omega = sampling((low, top), self.rates[0] / 30, [own, other])
+        return float(peaks(lambda w: own(w) - other(w), omega, True).gains[0]) * (1 + 1e-3)
+
+    @cached_property
+    def gain(self) -> float:
+        return self.distance(with_feedthrough(leading_states(self.stable, 0), 0 * self.stable.D))
+
+    def require_stable(self, wanted: str) -> None:
+        if self.aside.order:
+            pole = max(self.aside.poles(), key=lambda pole: pole.real)
+            where = self.user_frequency(abs(pole.imag))
+            raise InputError(
+                f"The model is not {wanted}: it has a pole that is not stable, at "
+                f"{where:.6g} rad/s. bt, spa and lqg take such a model."
+            )
+
+
+@dataclass(frozen=True)
+class Small:
+    """A reduced model, with what is to be said of it."""
+
+    model: ReducedModel
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Member:
+    #: The characteristic values, largest first.
+    values: np.ndarray
+    reduced: Callable[[int], Small]
+    #: The theorem's bound on the error at each order, from 0 on.
+    bounds: np.ndarray | None = None
+    #: What a tolerance is held against, if not the error's peak gain.
+    measure: Callable[[Small], float] | None = None
+    #: Whether `reduced` stands for the poles that are not stable too.
+    covers_aside: bool = False
+
+
+def balanced_by(model: ReducedModel, P: np.ndarray, Q: np.ndarray) -> Balanced:
+    Z, Y = graded_factor(P), graded_factor(Q)
+    return balance(Y.T @ model.A @ Z, Y.T @ model.B, model.C @ Z, model.D, Y.T @ Z, 0.0)
+
+
+def gramians_of(model: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
+    return lyapunov(model.A.T, model.B @ model.B.T), lyapunov(model.A, model.C.T @ model.C)
+
+
+def with_feedthrough(model: ReducedModel, D: np.ndarray) -> ReducedModel:
+    return ReducedModel(model.A, model.B, model.C, D, model.E, model.dt)
+
+
+def transposed(model: ReducedModel) -> ReducedModel:
+    return ReducedModel(model.A.T, model.C.T, model.B.T, model.D.T)

@@ -1,0 +1,28 @@
+"""The test of passivity that a result must pass, where it was promised."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pmor_parallel.analysis.passivity import passivity_of
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.progress import RunLog
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.reduction.outcome import Outcome
+from pmor_parallel.systems.discrete import Bilinear
+
+
+def tested_for_passivity(outcome: Outcome, comm: Communicator, log: RunLog) -> Outcome:
+    """Of the whole result, with any part of G that grows with the frequency. Collective."""
+    rom = outcome.rom
+    if rom.D.shape[0] != rom.D.shape[1]:
+        raise InputError("Passivity needs as many outputs as inputs.")
+    bilinear = Bilinear(rom.dt, 1.0) if rom.dt else None
+    found = comm.on_root(passivity_of, bilinear.continuous(rom) if bilinear else rom)
+    where = bilinear.user_frequency(found.frequency) if bilinear else found.frequency
+    log.details["passive"] = found.passive
+    log.details["passivity"] = {"margin": found.margin, "frequency": where}
+    if found.passive or outcome.failure:
+        return outcome
+    failure = f"The result is not passive at {where:.6g} rad/s; the model may not be either."
+    return replace(outcome, failure=failure)
