@@ -2,7 +2,7 @@
 
 import argparse
 
-from bench import dense, interpolation, kills, parametric, reading, sparse, structures
+from bench import dense, interpolation, kills, parametric, reading, service, sparse, structures
 from bench.measure import Bench
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "irka": interpolation.irka,
     "beam": structures.beam,
     "kills": kills.kills,
+    "service": service.load,
     "anemometer": parametric.anemometer,
     "parametric": parametric.published,
     "reading": reading.matrix_market,

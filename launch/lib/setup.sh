@@ -57,8 +57,10 @@ set_up() {
     make_venv
     install_missing run || fail "could not install the Python packages that pmor needs"
     install_missing hdf5 || say "going on without h5py, which only MATLAB v7.3 files need"
+    install_fast_reader
     [[ $1 == run ]] || install_missing "$1" || fail "could not install the extra '$1'"
     [[ $1 != dev ]] || install_ngspice
+    [[ $1 != dev ]] || install_chromium
     { echo "$venv" && probe "$state/$venv/bin/python" files "$state" "$1"; } >"$2.new" ||
         fail "the stack does not load in $state/$venv"
     mv -f -- "$2.new" "$2"
@@ -112,6 +114,21 @@ install_ngspice() {
     command -v ngspice >/dev/null && return
     has_apt && can_install_packages && apt_install ngspice && return
     say "going on without ngspice, which cannot be installed"
+}
+
+# The tests of the service's page skip without it, except in CI.
+install_chromium() {
+    command -v chromium >/dev/null && return
+    has_apt && can_install_packages && apt_install chromium && return
+    say "going on without chromium, which cannot be installed"
+}
+
+# SciPy holds the same reader from 1.12 on. Only a wheel will do: a build would take minutes.
+install_fast_reader() {
+    "$state/$venv/bin/python" -c 'import scipy.io._fast_matrix_market' 2>/dev/null && return
+    [[ -n ${PMOR_NO_INSTALL:-} ]] ||
+        PIP_ONLY_BINARY=:all: PIP_TIMEOUT=5 install_missing matrix-market ||
+        say "going on without fast-matrix-market, which only speeds up MatrixMarket files"
 }
 
 # install_missing run|EXTRA

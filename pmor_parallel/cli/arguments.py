@@ -8,6 +8,7 @@ from typing import Any
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
+from pmor_parallel.jobs.confinement import forbid_code
 from pmor_parallel.jobs.description import MODEL_FACTS, Model
 
 
@@ -23,6 +24,8 @@ def declare_model(parser: argparse.ArgumentParser) -> None:
     )
     for name, declared in MODEL_FACTS.items():
         _declare(parser, name, declared, default=None)
+    # For the service. Unlike a variable, a flag cannot get lost on the way to a rank.
+    parser.add_argument("--confine", nargs=2, help=argparse.SUPPRESS)
 
 
 def model_of(arguments: argparse.Namespace) -> Model:
@@ -35,7 +38,12 @@ def model_of(arguments: argparse.Namespace) -> Model:
             raise InputError(f"--matrix gives {role} twice. Remove one.")
         matrices[role] = source
     facts = {name: getattr(arguments, name) for name in MODEL_FACTS}
-    return Model.checked(arguments.model, facts, matrices)
+    model = Model.checked(arguments.model, facts, matrices)
+    if arguments.confine:
+        folder, max_unpacked = arguments.confine
+        forbid_code(folder)
+        return model.confined(folder, int(max_unpacked))
+    return model
 
 
 def declare_options(parser: argparse.ArgumentParser, names: Iterable[str] = DECLARATIONS) -> None:

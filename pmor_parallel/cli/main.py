@@ -24,6 +24,7 @@ _COMMANDS = {
     "simulate": "compute the response of a model or a result in time",
     "submit": "reduce a model as a SLURM job",
     "job": "show, await or cancel a submitted job",
+    "serve": "reduce models for a browser, or over HTTP",
     "convert": "write a model in the form that ranks load in parallel",
     "doctor": "check the installation",
 }

@@ -13,6 +13,7 @@ from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.options import Declaration, checked_value
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.jobs.description import CheckpointPlan, Job
+from pmor_parallel.jobs.progress_file import ProgressFile
 
 if TYPE_CHECKING:
     from pmor_parallel.linalg.communicator import Communicator
@@ -25,6 +26,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
     parser.description = "Reduce MODEL, and write rom.mat and report.json to the folder OUT."
     declare_job(parser)
     declare_ranks(parser)
+    parser.add_argument("--server", metavar="URL", help="run it on a `pmor serve`")
+    parser.add_argument("--progress-file", help=argparse.SUPPRESS)  # for the service
 
 
 def declare_job(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +49,7 @@ def job_of(arguments: argparse.Namespace) -> Job:
     )
     if (interval := arguments.checkpoint_interval) is not None:
         plan = replace(plan, interval=checked_value("checkpoint_interval", _INTERVAL, interval))
-    if arguments.report:
+    if arguments.report and not getattr(arguments, "server", None):
         require_extra("report")
     model, options = model_of(arguments), options_of(arguments)
     return Job(model, arguments.output, options, arguments.verify, arguments.report, plan)
@@ -54,10 +57,16 @@ def job_of(arguments: argparse.Namespace) -> Job:
 
 def run(arguments: argparse.Namespace) -> int:
     job = job_of(arguments)
+    if arguments.server is not None:
+        from pmor_parallel.cli.remote import reduce_remotely
+
+        return reduce_remotely(job, arguments)
 
     def work(comm: Communicator, monitor: Monitor | None) -> Any:
         from pmor_parallel.jobs.run import run_job
 
+        if arguments.progress_file and comm.rank == 0:
+            monitor = ProgressFile(arguments.progress_file)
         return run_job(job, comm, monitor)
 
     return on_ranks(arguments, work, lambda done: display.print_summary(*done))

@@ -11,6 +11,7 @@ _EXTRAS = {
     "report": ("The HTML report", ("matplotlib",)),
     "control": ("Conversion to python-control", ("control",)),
     "pymor": ("Conversion to pyMOR", ("pymor",)),
+    "service": ("The service", ("fastapi", "uvicorn", "python_multipart", "psutil", "matplotlib")),
 }
 
 

@@ -11,15 +11,6 @@ from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, sta
 
 def reduce_arguments(job: Job) -> list[str]:
     """What follows `pmor reduce`. Further flags go before these. No name is taken for a flag."""
-    if (job.model.within, job.model.max_unpacked) != (None, None):
-        raise InputError("No flag passes on a model's limits. Read it within them, and convert it.")
-    words = [f"--output={job.output}"]
-    words += [f"--matrix={role}={source}" for role, source in job.model.matrices]
-    for name, value in stated_facts(job.model).items():
-        words += _flag(name, MODEL_FACTS[name], value)
-    for name, declared in DECLARATIONS.items():
-        if (value := getattr(job.options, name)) != getattr(Options, name):
-            words += _flag(name, declared, value)
     plan = job.checkpoints
     switches = {
         "--verify": job.verify,
@@ -29,7 +20,23 @@ def reduce_arguments(job: Job) -> list[str]:
         f"--checkpoint={plan.folder}": plan.folder is not None,
         f"--checkpoint-interval={plan.interval}": plan.interval != CheckpointPlan.interval,
     }
-    return [*words, *(word for word, is_on in switches.items() if is_on), "--", job.model.name]
+    chosen = (word for word, is_on in switches.items() if is_on)
+    return [f"--output={job.output}", *chosen, *model_arguments(job)]
+
+
+def model_arguments(job: Job) -> list[str]:
+    """The model and the options, which `pmor inspect` takes too."""
+    words = [f"--matrix={role}={source}" for role, source in job.model.matrices]
+    if (limits := (job.model.within, job.model.max_unpacked)) != (None, None):
+        if None in limits:
+            raise InputError("A model's limits are passed on only together. Give both.")
+        words += ["--confine", *map(str, limits)]
+    for name, value in stated_facts(job.model).items():
+        words += _flag(name, MODEL_FACTS[name], value)
+    for name, declared in DECLARATIONS.items():
+        if (value := getattr(job.options, name)) != getattr(Options, name):
+            words += _flag(name, declared, value)
+    return [*words, "--", job.model.name]
 
 
 def _flag(name: str, declared: Declaration, value: Any) -> list[str]:

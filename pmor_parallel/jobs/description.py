@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, TIME_STEP, Options, checked_as
+from pmor_parallel.jobs.confinement import refuse_python
 
 #: What a user may state about a model, over what its files say.
 MODEL_FACTS = {"dt": TIME_STEP, "rayleigh": RAYLEIGH, "modal_damping": MODAL_DAMPING}
@@ -40,6 +41,10 @@ class Model:
         if "rayleigh" in stated and "modal_damping" in stated:
             raise InputError("Give only one of rayleigh and modal_damping.")
         return cls(os.fspath(name), **stated, matrices=_sources(matrices))
+
+    def confined(self, folder: str, max_unpacked: int) -> Model:
+        refuse_python(self.name)
+        return replace(self, within=folder, max_unpacked=max_unpacked)
 
 
 def _sources(matrices: Any) -> tuple[tuple[str, str], ...]:

@@ -27,7 +27,7 @@ def supervise(
     """
     received: list[int] = []
     errors, sink = os.pipe()
-    child = subprocess.Popen(command, env=environment, stderr=sink, preexec_fn=_end_with_parent)
+    child = subprocess.Popen(command, env=environment, stderr=sink, preexec_fn=end_with_parent)
     os.close(sink)
 
     def forward(number: int, _frame: object) -> None:
@@ -54,7 +54,7 @@ def supervise(
     return code if code >= 0 else 128 - code
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
 

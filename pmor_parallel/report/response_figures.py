@@ -24,14 +24,14 @@ def bode_figure(result: Result) -> str | None:
     omega = sampling.frequencies(result)
     reduced = sampling.response(result.rom, omega)
     checked, full = _full_response(result)
-    channels = _strongest(reduced[:, :_STORED, :_STORED] if len(checked) else reduced)
+    channels = strongest(reduced[:, :_STORED, :_STORED] if len(checked) else reduced)
     if not channels:
         return None
 
     def draw(magnitude: Any, phase: Any) -> None:
         for (row, column), colour, dashes in zip(channels, COLOURS, _DASHES, strict=False):
             values = reduced[:, row, column]
-            angles = _unwrapped_degrees(values)
+            angles = unwrapped_degrees(values)
             ends = signal_name(result, "input", column), signal_name(result, "output", row)
             label = " → ".join(literal(name, 16) for name in ends)
             thin = {"color": colour, "lw": 1.4, "ls": dashes}
@@ -104,13 +104,13 @@ def _full_response(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return omega[omega > 0], (real + 1j * imag)[omega > 0]
 
 
-def _strongest(response: np.ndarray) -> list[tuple[int, int]]:
+def strongest(response: np.ndarray) -> list[tuple[int, int]]:
     peaks = np.nan_to_num(abs(response)).max(axis=0)
     first = np.argsort(-peaks, axis=None, kind="stable")[:MOST_CHANNELS]
     return [divmod(int(index), peaks.shape[1]) for index in sorted(first) if peaks.flat[index] > 0]
 
 
-def _unwrapped_degrees(values: np.ndarray) -> np.ndarray:
+def unwrapped_degrees(values: np.ndarray) -> np.ndarray:
     angles, known = np.full(len(values), np.nan), np.isfinite(values)
     # An undamped model's jumps are exactly π, and would turn either way by rounding.
     angles[known] = np.unwrap(np.angle(values[known]), discont=np.pi + 1e-6)

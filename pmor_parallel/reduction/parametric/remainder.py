@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pmor_parallel.analysis.peak import gains
 from pmor_parallel.analysis.response import Response, sampling
-from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.interpolants import Interpolant
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.parametric import InterpolatedModel
-from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.linalg.shifted import Sides
-from pmor_parallel.reduction.outcome import Outcome
-from pmor_parallel.reduction.parametric.local_models import Local, local_models
-from pmor_parallel.reduction.parametric.points import point_runner
+from pmor_parallel.reduction.parametric.local_models import Local
 from pmor_parallel.reduction.parametric.setting import (
-    MOST_POINTS,
     ParametricSetting,
-    parametric_setting,
-    tensor_grid,
 )
-from pmor_parallel.systems.family import Family
 from pmor_parallel.systems.samples import Site, batches, factorize_at, ports_at
 
 _PROBES, _FOLLOWED = 12, 2

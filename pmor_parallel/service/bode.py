@@ -1,0 +1,59 @@
+"""The numbers of a stored result's Bode plot, at any point of its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.parameters import parse_assignments
+from pmor_parallel.core.result import Result
+from pmor_parallel.formats.results import load_result, plain
+from pmor_parallel.report import sampling
+from pmor_parallel.report.parametric import box_of
+from pmor_parallel.report.response_figures import strongest, unwrapped_degrees
+from pmor_parallel.report.text import signal_name
+
+# This is the only numerical work in the server's process, so it is kept short.
+_LARGEST_ORDER = 1500
+
+
+def bode(folder: Path, assignments: list[str]) -> dict[str, Any]:
+    """A parameter that is left out is at the centre of its range."""
+    result, omega, channels = _prepared(folder)
+    rom: Any = result.rom
+    box, values = box_of(result), {}
+    if box:
+        point = box.points(box.named(box.centre) | parse_assignments(assignments))
+        if complaint := box.complaint(point):
+            raise InputError(complaint)
+        values = box.named(point)
+    elif assignments:
+        raise InputError("This result has no parameters. Leave out `at`.")
+    response = rom.frequency_response(omega, **values) if box else sampling.response(rom, omega)
+    curves = [
+        {
+            "input": signal_name(result, "input", column),
+            "output": signal_name(result, "output", row),
+            "magnitude": abs(response[:, row, column]),
+            "phase": unwrapped_degrees(response[:, row, column]),
+        }
+        for row, column in channels
+    ]
+    parameters = [{**asdict(parameter), "value": values[parameter.name]} for parameter in box]
+    return plain({"parameters": parameters, "frequencies": omega, "channels": curves})
+
+
+@lru_cache(maxsize=8)
+def _prepared(folder: Path) -> tuple[Result, np.ndarray, list[tuple[int, int]]]:
+    result = load_result(folder)
+    if not hasattr(result.rom, "frequency_response") or result.order > _LARGEST_ORDER:
+        raise InputError(
+            f"Only a linear result of order up to {_LARGEST_ORDER} is plotted here. Download it."
+        )
+    omega = sampling.frequencies(result)
+    return result, omega, strongest(sampling.response(result.rom, omega))

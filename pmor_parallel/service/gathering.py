@@ -1,0 +1,80 @@
+"""Which files a client sends for a model. It goes by names, since it has no reader."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.jobs.confinement import is_python, refuse_python
+from pmor_parallel.jobs.description import Model
+from pmor_parallel.service.request import checked_path
+
+_WHOLE = (".mat", ".npz", ".zip", ".toml")
+_ONE_MATRIX = re.compile(r"(?i)(^|[._ -])[A-EMK]$")
+_QUOTED = re.compile(r"""(?=["“”]([^"“”\n]+)["“”]|'([^'\n]+)')""")
+
+
+def files_of(model: Model) -> tuple[str, dict[str, Path]]:
+    """The model's path within the upload, and the files by their names there."""
+    source = Path(os.path.abspath(os.path.expanduser(model.name)))
+    refuse_python(source.name)
+    try:
+        if not source.is_dir() and not source.is_file():
+            raise InputError(f"{model.name}: no such file or folder. Check the path.")
+        folder = source if source.is_dir() else source.parent
+        paths = _chosen(source)
+        for _, named in model.matrices:
+            paths += _named(folder, named)
+        for manifest in [path for path in paths if path.suffix.lower() == ".toml"]:
+            for named in _strings(manifest):
+                paths += _named(folder, named)
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be read ({error.strerror}).") from error
+    if not paths:
+        raise InputError(f"{model.name}: holds no files. Give a model's file or folder.")
+    names = (path.relative_to(source.parent).as_posix() for path in paths)
+    return source.name, dict(zip(map(checked_path, names), paths, strict=True))
+
+
+def _chosen(source: Path) -> list[Path]:
+    if source.is_dir():
+        manifest = source / "model.toml"
+        return [manifest] if manifest.is_file() else _plain_files(source)
+    if source.suffix.lower() in _WHOLE and not _ONE_MATRIX.search(source.stem):
+        return [source]
+    # One matrix of a set: A.mtx with B.mtx, or plate.A with plate.B.
+    return [source] + [
+        path
+        for path in _plain_files(source.parent)
+        if path.suffix.lower() == source.suffix.lower() or path.stem == source.stem
+    ]
+
+
+def _plain_files(folder: Path) -> list[Path]:
+    paths = (path for path in sorted(folder.iterdir()) if path.is_file())
+    return [path for path in paths if not path.name.startswith(".") and not is_python(path.name)]
+
+
+def _strings(manifest: Path) -> Iterator[str]:
+    content = manifest.read_bytes()
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
+    for line in content.decode(encoding, errors="replace").splitlines():
+        if not line.lstrip().startswith("#"):
+            yield from (found[1] or found[2] for found in _QUOTED.finditer(line))
+
+
+def _named(folder: Path, text: str) -> list[Path]:
+    """The file in FILE or FILE:VARIABLE, if there is one."""
+    text = re.sub(r"\\+", "/", text.strip())
+    for name in (text, text.rpartition(":")[0].strip()):
+        if os.path.isfile(path := Path(os.path.normpath(folder / name))):
+            if os.path.isabs(name) or not path.is_relative_to(folder):
+                raise InputError(
+                    f"{name}: a service takes only files in the model's folder, named by relative "
+                    "paths. Put it there."
+                )
+            return [path]
+    return []

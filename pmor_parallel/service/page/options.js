@@ -1,0 +1,29 @@
+// Fields for the options, made from the schemas that the service gives.
+
+import { html } from "./dom.js";
+
+// Text that is no number goes as it is, and the service says what is wrong with it.
+export const number = (text) => (text !== "" && Number.isFinite(+text) ? +text : text);
+
+function control(name, schema) {
+  const choices = schema.type === "boolean" ? ["yes", "no"] : schema.enum;
+  if (!choices) return html("input", { name, placeholder: schema["x-values"].join(" ") });
+  const usual = { true: "yes", false: "no" }[schema.default] ?? schema.default;
+  const first = html("option", { value: "" }, usual ? `${usual} (default)` : "default");
+  const others = choices.filter((choice) => choice !== usual);
+  return html("select", { name }, first, ...others.map((choice) => html("option", {}, choice)));
+}
+
+export function field(name, schema) {
+  const words = name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+  return html("label", {}, words, control(name, schema), html("small", {}, schema.description));
+}
+
+export function valueOf(text, schema) {
+  if (schema.type === "array") {
+    const separators = schema.items.type === "string" ? /,?\s+/ : /[\s;]+|,\s+/;
+    return text.split(separators).map((part) => valueOf(part, schema.items));
+  }
+  if (schema.type === "boolean") return text === "yes";
+  return schema.type === "string" ? text : number(text);
+}
