@@ -14,6 +14,12 @@ COPY pyproject.toml README.md ./
 COPY pmor_parallel pmor_parallel
 RUN pip3 wheel --no-cache-dir --no-index --no-deps --no-build-isolation --wheel-dir /wheel . \
     && pip3 install --no-cache-dir --no-index --no-deps --target /package /wheel/*.whl
+# SERVICE=1 adds what `pmor serve` needs. Debian's releases of it are too old.
+ARG SERVICE=
+RUN if [ -n "$SERVICE" ]; then \
+        pip3 install --no-cache-dir --target /package \
+            'fastapi>=0.115' 'uvicorn>=0.30' 'python-multipart>=0.0.18' 'psutil>=5'; \
+    fi
 
 FROM ${BASE}
 # hadolint ignore=DL3008

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 import requests
 import scipy.io
+from scipy.sparse import csc_matrix, identity
+from scipy.sparse.linalg import splu
 
 from tests.launch_support import output_of, run, user_environment
 from tests.slurm_support import until
@@ -45,7 +47,7 @@ class Server:
         command = (sys.executable, "-m", "pmor_parallel", "serve", "--data", self.data)
         return output_of(run(*command, *words))
 
-    def call(self, method, path, token=None, headers=(), **more):
+    def call(self, method, path, headers=(), token=None, **more):
         headers = {"Authorization": f"Bearer {token or self.token}", **dict(headers)}
         with requests.Session() as session:
             session.trust_env = False
@@ -64,9 +66,9 @@ class Server:
     def submit(self, **request):
         return f"/jobs/{self.json('POST', '/jobs', json=request)['id']}"
 
-    def ended(self, job):
-        until(lambda: self.json("GET", job)["ended"], 180)
-        return self.json("GET", job)
+    def ended(self, job, **more):
+        until(lambda: self.json("GET", job, **more)["ended"], 180)
+        return self.json("GET", job, **more)
 
     def until_it_iterates(self, job):
         until(lambda: any("step" in e for e in self.json("GET", f"{job}/progress")["events"]), 120)
@@ -99,8 +101,6 @@ def write_chain(path, gain=1.0, n=30):
 
 def relative_error(model, rom, frequencies=(0, 0.01, 0.3, 10)):
     """Between two .mat files, by SciPy's own solves."""
-    from scipy.sparse import csc_matrix, identity
-    from scipy.sparse.linalg import splu
 
     def response(file):
         m = scipy.io.loadmat(file)

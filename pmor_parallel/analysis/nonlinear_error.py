@@ -21,7 +21,9 @@ _TIMES = 500
 def drive_for(text: str, inputs: int, end: float) -> Drive:
     """From a formula in t for all inputs, or one for each with semicolons between them."""
     parts = [{"step": "1"}.get(part.strip(), part.strip()) for part in text.split(";")]
-    signals = [Signal(1.0) if x == "impulse" else FormulaSignal(parse_formula(x, "t")) for x in parts]
+    signals = [
+        Signal(1.0) if x == "impulse" else FormulaSignal(parse_formula(x, "t")) for x in parts
+    ]
     return Drive(signals, inputs, end, _TIMES, 0.0)
 
 
@@ -33,9 +35,15 @@ class Trial:
     """The full model's response to an input."""
 
     def __init__(self, system: Dynamics, text: str, end: float, options: Options) -> None:
-        self._comm, self._text, self._drive = system.comm, text, drive_for(text, system.B.width, end)
+        self._comm, self._text, self._drive = (
+            system.comm,
+            text,
+            drive_for(text, system.B.width, end),
+        )
         rtol, solver = stepping_rtol(options), options.linear_solver
-        self.y = self._comm.broadcast(simulate_nonlinear(system, self._drive, rtol, linear_solver=solver).y)
+        self.y = self._comm.broadcast(
+            simulate_nonlinear(system, self._drive, rtol, linear_solver=solver).y
+        )
         self.peak = self.distance(self.y, 0 * self.y)
 
     def distance(self, y: np.ndarray, other: Any) -> float:

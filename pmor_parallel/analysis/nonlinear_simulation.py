@@ -50,7 +50,9 @@ def simulate_nonlinear(
 
     outputs, states, state = [x @ system.Ct.local], [x] * keeps_states, x
     scale, mass = _state_scale(system, drive, column(x)), system.E[:, layout.own].diagonal()
-    stepper = Stepper(layout, system.pattern(), residual, slope, linear_solver, not comm.all(mass.all()))
+    stepper = Stepper(
+        layout, system.pattern(), residual, slope, linear_solver, not comm.all(mass.all())
+    )
     with destroying(stepper):
         for stretch in drive.stretches():
             current[:] = [stretch]
@@ -61,7 +63,9 @@ def simulate_nonlinear(
                 if not (has_moved and size < DIVERGED and stepper.time > before * (1 + 1e-14)):
                     raise DivergedError(before)
                 scale = max(scale, size)
-                for time in times[len(outputs) : np.searchsorted(times, stepper.time * (1 + 1e-13), "right")]:
+                for time in times[
+                    len(outputs) : np.searchsorted(times, stepper.time * (1 + 1e-13), "right")
+                ]:
                     between = stepper.at(time)
                     outputs.append(between @ system.Ct.local)
                     states += [between] * keeps_states

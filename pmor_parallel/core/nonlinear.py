@@ -65,7 +65,11 @@ class NonlinearModel(ReducedModel):
     def is_linear(self) -> bool:
         """Whether A, B, C, D and E are all there is to it."""
         own = self.equations
-        return not (own.parts or own.N is not None or any(x.any() for x in (own.constant, own.offset, own.start)))
+        return not (
+            own.parts
+            or own.N is not None
+            or any(x.any() for x in (own.constant, own.offset, own.start))
+        )
 
     @property
     def needs_function(self) -> bool:
@@ -73,5 +77,7 @@ class NonlinearModel(ReducedModel):
 
     def with_function(self, f: Callable[..., Any] | None) -> NonlinearModel:
         """With the Python function of the full model, which `pod` and `pod-deim` models call."""
-        parts = (replace(p, function=f) if isinstance(p, Sampled) else p for p in self.equations.parts)
+        parts = (
+            replace(p, function=f) if isinstance(p, Sampled) else p for p in self.equations.parts
+        )
         return NonlinearModel(replace(self.equations, parts=tuple(parts)), self.A)

@@ -157,7 +157,9 @@ def on_rows(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], 
         values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)
         wanted = len(rows) if is_partial else len(x)
         if values.shape[:1] != (wanted,) or values.dtype.kind not in "biuf":
-            raise InputError(f"The model's {name} must return {wanted} real rows, not {values.shape}.")
+            raise InputError(
+                f"The model's {name} must return {wanted} real rows, not {values.shape}."
+            )
         return values if is_partial else values[rows]
 
     return call

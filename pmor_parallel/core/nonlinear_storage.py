@@ -41,7 +41,9 @@ def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     parts = []
     for index, text in enumerate(description["parts"]):
         prefix = f"part{index}_"
-        values: dict[str, Any] = {k.removeprefix(prefix): arrays[k] for k in arrays if k.startswith(prefix)}
+        values: dict[str, Any] = {
+            k.removeprefix(prefix): arrays[k] for k in arrays if k.startswith(prefix)
+        }
         if text["kind"] == "entrywise":
             variables = tuple(text["variables"])
             values |= {"formula": parse_formula(text["formula"], variables), "variables": variables}

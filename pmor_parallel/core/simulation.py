@@ -110,12 +110,20 @@ class Drive:
         lie apart."""
         grid = np.linspace(0.0, self.end, 4001)
         corners = np.concatenate([signal.corners(grid) for signal in self._signals])
-        edges = np.unique([0.0, *corners[(corners > 1e-12 * self.end) & (corners < self.end * (1 - 1e-12))], self.end])
+        edges = np.unique(
+            [
+                0.0,
+                *corners[(corners > 1e-12 * self.end) & (corners < self.end * (1 - 1e-12))],
+                self.end,
+            ]
+        )
         longest = self.end / _FEWEST_STEPS
         if len(edges) > _MOST_RESTARTS:
             edges, longest = edges[[0, -1]], min(longest, float(np.median(np.diff(edges))))
         copies = self._inputs // len(self._signals)
-        return [Stretch(*ends, longest, self._signals, copies) for ends in itertools.pairwise(edges)]
+        return [
+            Stretch(*ends, longest, self._signals, copies) for ends in itertools.pairwise(edges)
+        ]
 
     def at_samples(self, samples: np.ndarray) -> np.ndarray:
         """In discrete time, where an impulse is 1 at the first sample."""

@@ -43,7 +43,9 @@ class IncrementalSvd:
         new, old = both.dot(block), np.eye(both.width, known)
         core = np.hstack([old * self._values, new * self._weights])
         rotation, values, _ = block.layout.comm.on_root(small_svd, core)
-        rank = min(np.count_nonzero(values > self._tolerance * values.max(initial=0.0)), self._largest)
+        rank = min(
+            np.count_nonzero(values > self._tolerance * values.max(initial=0.0)), self._largest
+        )
         self._U, self._values = both @ rotation[:, :rank], values[:rank]
         self._coordinates = rotation[:, :rank].T @ np.hstack([old @ self._coordinates, new])
         self._waiting, self._weights = [], []

@@ -48,7 +48,12 @@ class Stepper:
         solving = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
         stepping = {"ts_type": "bdf", "ts_bdf_order": 4, "snes_linesearch_type": "basic"}
         newton = {"snes_max_it": 8, "snes_lag_jacobian": 3, "snes_rtol": 1e-7, "snes_stol": 1e-9}
-        chosen = {**solving, **stepping, **newton, **default_options(package, "general", layout.n, comm.size)}
+        chosen = {
+            **solving,
+            **stepping,
+            **newton,
+            **default_options(package, "general", layout.n, comm.size),
+        }
         self._options = {f"{_PREFIX}{name}": value for name, value in chosen.items()}
         self._ts = PETSc.TS().create(comm.mpi)
         self._ts.setOptionsPrefix(_PREFIX)

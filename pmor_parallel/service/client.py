@@ -25,7 +25,7 @@ _REPORT = "report.json"
 # What an earlier result may hold and this one not. formats.results, which knows, needs SciPy.
 OPTIONAL_FILES = (
     *("basis.npy", "basis_feedthrough.npy", "verification.json", "report.html"),
-    *("parametric.json", "parametric.npz"),
+    *("parametric.json", "parametric.npz", "nonlinear.json", "nonlinear.npz"),
 )
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 

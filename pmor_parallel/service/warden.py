@@ -149,6 +149,7 @@ def _ending_of(code: int | None, log: bytes, cause: str | None = None) -> Ending
 
 def _run_by_slurm(folder: JobFolder, job: Job, ranks: int, config: str, limits: Limits) -> Ending:
     from pmor_parallel.jobs import slurm
+    from pmor_parallel.jobs.slurm.resources import seconds_of
 
     try:
         submission = slurm.Submission.at(slurm.job_folder(job.output))
@@ -156,7 +157,8 @@ def _run_by_slurm(folder: JobFolder, job: Job, ranks: int, config: str, limits: 
         # Restarts would get round the time limit.
         site = replace(slurm.read_site(config or None), max_restarts=0)
         memory = limits.max_memory and f"{limits.max_memory}M"
-        minutes = str(math.ceil(limits.max_time / 60))
+        seconds = min(limits.max_time, seconds_of(site.defaults.get("time", "0")) or math.inf)
+        minutes = str(math.ceil(seconds / 60))
         resources = site.resources(
             ranks=ranks, time=minutes, memory=memory, job_name=f"pmor-{folder.path.name}"
         )
@@ -170,7 +172,7 @@ def _run_by_slurm(folder: JobFolder, job: Job, ranks: int, config: str, limits: 
                 is_cancelled, pause = True, _PAUSE
             if (status := submission.status()).has_ended:
                 if status.state == "stopped":
-                    return _over_limit(f"time limit of {limits.max_time} s, or by SLURM")
+                    return _over_limit(f"time limit of {limits.max_time} s, or at SLURM's")
                 if status.state == "cancelled":
                     return Ending("cancelled")
                 return _ending_of(status.exit_code, submission.log(), status.reason)

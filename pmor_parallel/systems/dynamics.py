@@ -50,7 +50,9 @@ class Dynamics:
     @cached_property
     def ghosts(self) -> Ghosts:
         columns = [M.indices for M in (self.A, self.E, *self.N)] + [t.columns for t in self.terms]
-        return Ghosts(self.layout, np.unique(np.concatenate([*columns, self.layout.rows])).astype(int))
+        return Ghosts(
+            self.layout, np.unique(np.concatenate([*columns, self.layout.rows])).astype(int)
+        )
 
     def spread(self, x: Tall) -> np.ndarray:
         """A state, as the terms take it."""
@@ -67,7 +69,9 @@ class Dynamics:
         total = self.A @ whole + self.B.local @ u
         with self._users_errors():
             total = sum((term.value(whole) for term in self.terms), total)
-        return x.like(sum((w * (N @ whole) for w, N in zip(u, self.N, strict=False)), total)[:, None])
+        return x.like(
+            sum((w * (N @ whole) for w, N in zip(u, self.N, strict=False)), total)[:, None]
+        )
 
     def jacobian(self, x: Tall, u: np.ndarray) -> Sparse:
         whole = self.spread(x)
@@ -78,7 +82,9 @@ class Dynamics:
     def taylor(self, x: Tall, blocks: Sequence[Tall]) -> Tall:
         """The symmetric Taylor coefficient of two or three blocks, applied column by column."""
         whole, spread = self.spread(x), [self.ghosts.spread(X) for X in blocks]
-        return x.like(sum((term.taylor(whole, spread) for term in self.terms), 0.0 * blocks[0].local))
+        return x.like(
+            sum((term.taylor(whole, spread) for term in self.terms), 0.0 * blocks[0].local)
+        )
 
     def product(self, matrix: Sparse, X: Tall) -> Tall:
         """With E, an N or a Jacobian."""
@@ -126,9 +132,13 @@ class Dynamics:
 
     def copied_to(self, groups: RankGroups) -> Dynamics:
         """A whole copy on this rank's group."""
-        B, Ct, start = (Tall(groups.inner, groups.copy_rows(X.local)) for X in (self.B, self.Ct, self.start))
+        B, Ct, start = (
+            Tall(groups.inner, groups.copy_rows(X.local)) for X in (self.B, self.Ct, self.start)
+        )
         A, E, *N = (groups.copy_rows(M) for M in (self.A, self.E, *self.N))
-        return Dynamics(A, E, B, Ct, self.D, tuple(t.copied_to(groups) for t in self.terms), tuple(N), start)
+        return Dynamics(
+            A, E, B, Ct, self.D, tuple(t.copied_to(groups) for t in self.terms), tuple(N), start
+        )
 
     def _users_errors(self) -> AbstractContextManager[None]:
         has_function = any(isinstance(term, FunctionTerm) for term in self.terms)

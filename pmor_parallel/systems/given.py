@@ -72,7 +72,9 @@ class GivenMatrices:
 
     def require_shape(self, name: str, shape: tuple[int, int]) -> None:
         if self.shapes.get(name, shape) != shape:
-            raise InputError(f"{name} is {_times(self.shapes[name])}, but it must be {_times(shape)}.")
+            raise InputError(
+                f"{name} is {_times(self.shapes[name])}, but it must be {_times(shape)}."
+            )
 
     def sparse_rows(self, name: str, layout: Layout | None = None) -> scipy.sparse.csr_matrix:
         rows = distribute.own_rows(name, self._matrices[name], layout or self.layout)

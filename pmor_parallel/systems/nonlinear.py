@@ -88,7 +88,12 @@ class NonlinearSystem(LTISystem):
         )
         self._snapshots = None if snapshots is None else given.tall("snapshots")
         self._origin, self._matrices, self.dt = Origin(), None, 0.0
-        self.n, self.inputs, self.outputs, self.comm = n, given.inputs, given.outputs, layout.comm.mpi
+        self.n, self.inputs, self.outputs, self.comm = (
+            n,
+            given.inputs,
+            given.outputs,
+            layout.comm.mpi,
+        )
 
     def __repr__(self) -> str:
         return f"NonlinearSystem(n={self.n}, inputs={self.inputs}, outputs={self.outputs})"
@@ -125,7 +130,9 @@ def _parsed(term: Any, number: int) -> tuple[Any, Formula, dict[str, Any]]:
     return F, parse_formula(text, words), {words.pop(): G}
 
 
-def _formula_term(given: GivenMatrices, number: int, formula: Formula, G: dict[str, Any]) -> FormulaTerm:
+def _formula_term(
+    given: GivenMatrices, number: int, formula: Formula, G: dict[str, Any]
+) -> FormulaTerm:
     """An F or G that is None is the identity."""
     layout, names = given.layout, {name: f"G{number} of {name}" for name in G}
     count = given.shapes.get(f"F{number}", (layout.n, layout.n))[1]
@@ -148,9 +155,13 @@ def _quadratic_term(H: Sparse, layout: Layout) -> FormulaTerm:
     counts = layout.comm.gather(H.nnz)
     entries, first = Layout(layout.comm, sum(counts)), sum(counts[: layout.comm.rank])
     F = Sparse((H.data, first + np.arange(H.nnz), H.indptr), (layout.local_size, entries.n))
-    places = distribute.redistributed(H.indices[:, None], range(first, first + H.nnz), entries)[:, 0]
+    places = distribute.redistributed(H.indices[:, None], range(first, first + H.nnz), entries)[
+        :, 0
+    ]
     G = {
-        name: Sparse((np.ones(len(places)), states, np.arange(len(places) + 1)), (len(places), layout.n))
+        name: Sparse(
+            (np.ones(len(places)), states, np.arange(len(places) + 1)), (len(places), layout.n)
+        )
         for name, states in zip("ab", np.divmod(places.astype(np.int64), layout.n), strict=True)
     }
     return FormulaTerm(F, parse_formula("a * b", "ab"), G, entries)
@@ -158,12 +169,16 @@ def _quadratic_term(H: Sparse, layout: Layout) -> FormulaTerm:
 
 def _function_term(given: GivenMatrices, f: Any, jacobian: Any, start: Tall) -> FunctionTerm:
     layout = given.layout
-    if not callable(f) or not (callable(jacobian) or (jacobian is None and "sparsity" in given.shapes)):
+    if not callable(f) or not (
+        callable(jacobian) or (jacobian is None and "sparsity" in given.shapes)
+    ):
         raise InputError("f must be a function, with a function jacobian or a matrix sparsity.")
     if "sparsity" in given.shapes:
         return FunctionTerm(layout, f, jacobian, abs(given.sparse_rows("sparsity")))
     # Entries that happen to vanish at the initial state show at one nearby.
-    near = start + Tall.random(layout, 1) * (1e-3 * (layout.comm.max(abs(start.local).max(initial=0.0)) or 1.0))
+    near = start + Tall.random(layout, 1) * (
+        1e-3 * (layout.comm.max(abs(start.local).max(initial=0.0)) or 1.0)
+    )
     whole = Ghosts(layout, np.arange(layout.n)).spread(near)[:, 0]
     with layout.comm.shared_errors():
         pattern = Sparse(on_rows(jacobian)(whole, np.asarray(layout.rows)), dtype=float, copy=True)

@@ -32,7 +32,9 @@ class FormulaTerm:
         self.formula, self.entries, self._F, self._G = formula, entries, F, G
         used = Ghosts(entries, np.unique(F.indices))
         self._used_F, self._used_G = F[:, used.wanted], {k: used.fetch(M) for k, M in G.items()}
-        self.columns = np.unique(np.concatenate([M.indices for M in (*G.values(), *self._used_G.values())]))
+        self.columns = np.unique(
+            np.concatenate([M.indices for M in (*G.values(), *self._used_G.values())])
+        )
 
     def pattern(self) -> Sparse:
         return abs(self._used_F) @ sum(map(abs, self._used_G.values()))
@@ -75,7 +77,9 @@ class FormulaTerm:
         """Wᵀ F. Collective."""
         return W.layout.comm.sum((self._F.T @ W.local).T)
 
-    def reduced(self, F: np.ndarray, rows: Sequence[int], origin: np.ndarray, V: np.ndarray, _: Tall) -> Entrywise:
+    def reduced(
+        self, F: np.ndarray, rows: Sequence[int], origin: np.ndarray, V: np.ndarray, _: Tall
+    ) -> Entrywise:
         """F times those entries of g, at origin + V z. Collective."""
         G, offsets = (
             np.array([rows_of(Tall(self.entries, M @ X), rows) for M in self._G.values()])
@@ -101,9 +105,18 @@ class FunctionTerm:
     """A user's f. Derivatives that the user does not give come from central differences."""
 
     def __init__(
-        self, layout: Layout, f: Callable[..., Any], jacobian: Callable[..., Any] | None, pattern: Sparse
+        self,
+        layout: Layout,
+        f: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        pattern: Sparse,
     ) -> None:
-        self.entries, self.function, self._given_jacobian, self._pattern = layout, f, jacobian, pattern
+        self.entries, self.function, self._given_jacobian, self._pattern = (
+            layout,
+            f,
+            jacobian,
+            pattern,
+        )
         self._f, self._jacobian = on_rows(f), jacobian and on_rows(jacobian)
         self._rows = np.asarray(layout.rows)
         self.is_local = takes_rows(f)
@@ -121,11 +134,16 @@ class FunctionTerm:
         if self._jacobian:
             return Sparse(self._jacobian(x, self._rows))
         pattern, step = self._pattern, 1e-6 * (abs(x[self.columns]).max(initial=0.0) or 1e-2)
-        values, owners = np.zeros(pattern.nnz), np.repeat(np.arange(len(self._rows)), np.diff(pattern.indptr))
+        values, owners = (
+            np.zeros(pattern.nnz),
+            np.repeat(np.arange(len(self._rows)), np.diff(pattern.indptr)),
+        )
         for columns, places in self._colours:
             move = np.zeros_like(x)
             move[columns] = step
-            values[places] = (self.value(x + move) - self.value(x - move))[owners[places]] / (2 * step)
+            values[places] = (self.value(x + move) - self.value(x - move))[owners[places]] / (
+                2 * step
+            )
         return Sparse((values, pattern.indices, pattern.indptr), pattern.shape)
 
     def taylor(self, x: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -150,15 +168,21 @@ class FunctionTerm:
     def weighed_whole(self, W: Tall) -> np.ndarray:
         return W.whole().T
 
-    def reduced(self, F: np.ndarray, rows: Sequence[int], origin: np.ndarray, _: np.ndarray, V: Tall) -> Sampled:
+    def reduced(
+        self, F: np.ndarray, rows: Sequence[int], origin: np.ndarray, _: np.ndarray, V: Tall
+    ) -> Sampled:
         layout, wanted = self.entries, np.asarray(rows, int)
-        mine = wanted[(wanted >= layout.rows.start) & (wanted < layout.rows.stop)] - layout.rows.start
+        mine = (
+            wanted[(wanted >= layout.rows.start) & (wanted < layout.rows.stop)] - layout.rows.start
+        )
         columns = np.unique(np.concatenate(layout.comm.gather(self._pattern[mine].indices)))
         both = rows_of(Tall.join([V, V.like(origin[layout.own, None])]), columns.tolist())
         return Sampled(F, both[:, :-1], both[:, -1], wanted, columns, layout.n, self.function)
 
     def copied_to(self, groups: RankGroups) -> FunctionTerm:
-        return FunctionTerm(groups.inner, self.function, self._given_jacobian, groups.copy_rows(self._pattern))
+        return FunctionTerm(
+            groups.inner, self.function, self._given_jacobian, groups.copy_rows(self._pattern)
+        )
 
     @cached_property
     def _colours(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -167,10 +191,17 @@ class FunctionTerm:
         conflicts, waiting = (pattern.T @ pattern).tocsr(), np.unique(pattern.indices)
         colours = np.full(pattern.shape[1], -1)
         for column in waiting:
-            taken = colours[conflicts.indices[conflicts.indptr[column] : conflicts.indptr[column + 1]]]
+            taken = colours[
+                conflicts.indices[conflicts.indptr[column] : conflicts.indptr[column + 1]]
+            ]
             colours[column] = min(set(range(len(taken) + 1)) - set(taken.tolist()))
         for colour in range(colours.max() + 1):
-            found.append((np.flatnonzero(colours == colour), np.flatnonzero(colours[pattern.indices] == colour)))
+            found.append(
+                (
+                    np.flatnonzero(colours == colour),
+                    np.flatnonzero(colours[pattern.indices] == colour),
+                )
+            )
         return found
 
 

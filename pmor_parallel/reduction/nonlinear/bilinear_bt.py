@@ -84,8 +84,13 @@ def _factors(trials: Trials, linear: StateSpace, N: list[SparseMatrix]) -> tuple
             if not factors.record.converged:
                 raise NumericalError(factors.record.complaint())
             new = factors.right.scaled_rows(scaling.right), factors.left.scaled_rows(scaling.left)
-            sums = [compressed(Tall.join(pair), 1e-3 * _ACCURACY) for pair in zip(sums, new, strict=True)]
-            share = max(X.norm() / (total.norm() or 1.0) for X, total in zip(new, sums, strict=True))
+            sums = [
+                compressed(Tall.join(pair), 1e-3 * _ACCURACY)
+                for pair in zip(sums, new, strict=True)
+            ]
+            share = max(
+                X.norm() / (total.norm() or 1.0) for X, total in zip(new, sums, strict=True)
+            )
             sizes.append(linear.comm.broadcast(new[0].norm() * new[1].norm()))
             trials.log.monitor.step("bilinear gramians", len(sizes), share, _ACCURACY)
             if not N or linear.comm.all(share < _ACCURACY):
@@ -93,7 +98,12 @@ def _factors(trials: Trials, linear: StateSpace, N: list[SparseMatrix]) -> tuple
             if len(sizes) > 4 and sizes[-1] > sizes[-2] > sizes[-3]:
                 break
             loads = [
-                compressed(Tall.join([a * M.multiply(X, bool(dual)) for a, M in zip(amplitudes, N, strict=True)]), min(0.1 * _ACCURACY / share, 0.1))
+                compressed(
+                    Tall.join(
+                        [a * M.multiply(X, bool(dual)) for a, M in zip(amplitudes, N, strict=True)]
+                    ),
+                    min(0.1 * _ACCURACY / share, 0.1),
+                )
                 for dual, X in enumerate(new)
             ]
             loads = [X if X.width else Tall.zeros(linear.layout, 1) for X in loads]

@@ -38,7 +38,9 @@ def bilinear(trials: Trials) -> Outcome:
         def build(order: int) -> Candidate:
             depth, inputs = trials.options.moments, expansion.linear.B.width
             points = expansion.points(1 if depth else _SAMPLES)
-            depth = depth or (-(-order // (3 * inputs * len(points))) if trials.options.expansion_points else 1)
+            depth = depth or (
+                -(-order // (3 * inputs * len(points))) if trials.options.expansion_points else 1
+            )
             size = None if trials.options.moments else order
             equations, V = comm.on_root(lambda: _Carleman(small).reduced(points, depth, size))
             return Candidate(equations, U @ V, expansion.origin)
@@ -52,7 +54,9 @@ def _of_bilinear(expansion: Expansion, order: int) -> Candidate:
     first = expansion.first_shapes(order - order // 2 * bool(system.N))
     points = expansion.points(1 if moments else 4)
     loads = Tall.join([first.columns(slice(0)), *(system.product(N, first) for N in system.N)])
-    blocks = [X for chain in expansion.chains(points, [loads] * len(points), moments or 1) for X in chain]
+    blocks = [
+        X for chain in expansion.chains(points, [loads] * len(points), moments or 1) for X in chain
+    ]
     more = blocks if moments else [expansion.dominant(blocks, order - first.width, first)]
     V = expansion.basis([first, *more])
     return Candidate(linear_part(system, expansion.origin, V), V, expansion.origin)
@@ -66,7 +70,9 @@ def _intermediate_basis(expansion: Expansion) -> Tall:
               for chain in expansion.chains(own, [port] * len(own), depth, bool(dual)) for X in chain]  # fmt: skip
     exact = expansion.basis(blocks)
     low, high = expansion.rates
-    points = np.geomspace(min(low, *(s or low / 30 for s in own)) / 3, 3 * high, 2 * _SAMPLES).tolist()
+    points = np.geomspace(
+        min(low, *(s or low / 30 for s in own)) / 3, 3 * high, 2 * _SAMPLES
+    ).tolist()
     driven = [system.product(N, exact) for N in system.N]
     loads = Tall.join([linear.B, system.product(system.E, exact), *driven])
     loads = expansion.dominant([loads * (1 / (loads.column_norms() + 1e-300))], 12)
@@ -75,7 +81,9 @@ def _intermediate_basis(expansion: Expansion) -> Tall:
     more = [chain[0] for chain in expansion.chains(points, wider, 1)]
     spread = expansion.basis([exact, *first])
     unit = [X * (1 / (X.column_norms() + 1e-300)) for X in more]
-    return Tall.join([spread, expansion.dominant(unit, max(_INTERMEDIATE - spread.width, 20), spread)])
+    return Tall.join(
+        [spread, expansion.dominant(unit, max(_INTERMEDIATE - spread.width, 20), spread)]
+    )
 
 
 class _Carleman:
@@ -84,12 +92,18 @@ class _Carleman:
     def __init__(self, small: Equations) -> None:
         own, self._small = small.linear, small
         inverse = np.linalg.inv(own.E)
-        self._A, self._B, self._constant = inverse @ own.A, inverse @ own.B, inverse @ small.constant
+        self._A, self._B, self._constant = (
+            inverse @ own.A,
+            inverse @ own.B,
+            inverse @ small.constant,
+        )
         H = next(part.tensor for part in small.parts if isinstance(part, Polynomial))
         self._H = inverse @ H.reshape(len(H), -1)
         self._N = np.zeros((own.B.shape[1], *own.A.shape)) if small.N is None else inverse @ small.N
 
-    def reduced(self, points: list[float], depth: int, order: int | None) -> tuple[Equations, np.ndarray]:
+    def reduced(
+        self, points: list[float], depth: int, order: int | None
+    ) -> tuple[Equations, np.ndarray]:
         """With a basis for x and one for X, which keeps the model stable."""
         size, start = len(self._A), self._small.start
         loads = [(b, np.zeros((size, size))) for b in self._B.T]
@@ -105,11 +119,16 @@ class _Carleman:
         states = [y for own in first for y in own] + second
         count = None if order is None else 2 * order // 5
         W = _leading([X.ravel() for _, X in states], count, order is None)
-        xs = [x / (np.linalg.norm(x) or 1.0) ** 0.5 / (np.linalg.norm(states[0][0]) or 1.0) ** 0.5 for x, _ in states]
+        xs = [
+            x / (np.linalg.norm(x) or 1.0) ** 0.5 / (np.linalg.norm(states[0][0]) or 1.0) ** 0.5
+            for x, _ in states
+        ]
         V = _leading(xs, None if order is None else order - W.shape[1], order is None)
         return self._projected(V, W), np.hstack([V, np.zeros((size, W.shape[1]))])
 
-    def _chain(self, s: float, load: tuple[np.ndarray, np.ndarray], depth: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _chain(
+        self, s: float, load: tuple[np.ndarray, np.ndarray], depth: int
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         A, chain = self._A, []
         for _ in range(depth):
             x, X = load
@@ -135,9 +154,16 @@ class _Carleman:
 
         nothing = np.zeros((size, size))
         basis = [(x, nothing) for x in V.T] + [(nothing[0], X) for X in squares]
-        A = tested([(self._A @ x + self._H @ X.ravel(), self._A @ X + X @ self._A.T) for x, X in basis])
-        N = np.array([tested([self._driven(k, *state) for state in basis]) for k in range(len(self._N))])
-        B, C = tested([(b, nothing) for b in self._B.T]), np.hstack([own.C @ V, np.zeros((len(own.C), W.shape[1]))])
+        A = tested(
+            [(self._A @ x + self._H @ X.ravel(), self._A @ X + X @ self._A.T) for x, X in basis]
+        )
+        N = np.array(
+            [tested([self._driven(k, *state) for state in basis]) for k in range(len(self._N))]
+        )
+        B, C = (
+            tested([(b, nothing) for b in self._B.T]),
+            np.hstack([own.C @ V, np.zeros((len(own.C), W.shape[1]))]),
+        )
         start = self._small.start
         start = tested([(start, np.outer(start, start))])[:, 0]
         constant = tested([(self._constant, nothing)])[:, 0]

@@ -46,20 +46,29 @@ class Expansion:
         given = self.trials.options.expansion_points
         if given and any(s.imag or np.isinf(s.real) for s in given):
             raise InputError("For a nonlinear model the expansion points must be real and finite.")
-        return [s.real for s in given] if given else np.geomspace(*self.rates, max(count, 1)).tolist()
+        return (
+            [s.real for s in given] if given else np.geomspace(*self.rates, max(count, 1)).tolist()
+        )
 
-    def chains(self, points: Sequence[float], loads: Sequence[Tall], depth: int, dual: bool = False) -> list[list[Tall]]:
+    def chains(
+        self, points: Sequence[float], loads: Sequence[Tall], depth: int, dual: bool = False
+    ) -> list[list[Tall]]:
         """For each point, (s E − A)⁻¹ times its load, and then further blocks of its Krylov space."""
         pencil, found = self.pencil, []
         for start in range(0, len(points), pencil.groups):
-            batch, given = points[start : start + pencil.groups], list(loads[start : start + pencil.groups])
+            batch, given = (
+                points[start : start + pencil.groups],
+                list(loads[start : start + pencil.groups]),
+            )
             chains: list[list[Tall]] = [[] for _ in batch]
             try:
                 pencil.factorize([-point for point in batch])
                 for _ in range(depth):
                     for index, X in enumerate(solve_one_side(pencil, given, dual)):
                         chain = chains[index]
-                        chain.append(orthonormal(X, orthonormal(Tall.join(chain))) if chain else -1.0 * X)
+                        chain.append(
+                            orthonormal(X, orthonormal(Tall.join(chain))) if chain else -1.0 * X
+                        )
                         given[index] = pencil.E(chain[-1], dual)
             except SingularMatrixError as error:
                 raise InputError(f"{error} Choose other expansion points.") from error
@@ -121,7 +130,9 @@ class Expansion:
 def operating_input(trials: Trials) -> np.ndarray:
     given, inputs = trials.options.equilibrium_input or (0.0,), trials.system.B.width
     if len(given) not in (1, inputs):
-        raise InputError(f"equilibrium_input takes one number, or one for each of the {inputs} inputs.")
+        raise InputError(
+            f"equilibrium_input takes one number, or one for each of the {inputs} inputs."
+        )
     return np.broadcast_to(given, inputs).astype(float)
 
 

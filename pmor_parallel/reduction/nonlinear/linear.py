@@ -29,7 +29,9 @@ def linearize(trials: Trials) -> Outcome:
     """Collective."""
     options, u = trials.options, operating_input(trials)
     with linearization(trials) as (origin, linear):
-        inner = reduce_first_order(linear, replace(options, method=options.linear_method, save_basis=True), trials.log)
+        inner = reduce_first_order(
+            linear, replace(options, method=options.linear_method, save_basis=True), trials.log
+        )
         candidate = _candidate(trials.system, origin, linear, inner)
     own = candidate.equations
     equations = replace(own, constant=-own.linear.B @ u)
@@ -55,7 +57,9 @@ def formal_linear(trials: Trials) -> Outcome:
         # Each kind of port is made as large as the model's own, or one would drown the other.
         weights = [(linear.B.norm() or 1.0) / (F.norm() or 1.0) for F, _ in ports]
         B = Tall.join([linear.B, *(w * F for w, (F, _) in zip(weights, ports, strict=True))])
-        Ct = Tall.join([linear.Ct, *(G * ((linear.Ct.norm() or 1.0) / (G.norm() or 1.0)) for _, G in ports)])
+        Ct = Tall.join(
+            [linear.Ct, *(G * ((linear.Ct.norm() or 1.0) / (G.norm() or 1.0)) for _, G in ports)]
+        )
         wider = replace(linear, B=B, Ct=Ct, D=np.zeros((Ct.width, B.width)))
         edges = np.cumsum([linear.B.width, *(term.entries.n for term in terms)])
 
@@ -86,7 +90,9 @@ def _candidate(system: Dynamics, origin: Tall, linear: StateSpace, inner: Outcom
     start = np.zeros(own.order)
     if linear.B.width > system.B.width:
         way = system.product(system.E, system.start - origin).norm()
-        start = np.linalg.lstsq(own.E, own.B[:, -1] * way / linear.B.columns([-1]).norm(), rcond=None)[0]
+        start = np.linalg.lstsq(
+            own.E, own.B[:, -1] * way / linear.B.columns([-1]).norm(), rcond=None
+        )[0]
     reduced = ReducedModel(own.A, own.B[:, inputs], own.C, own.D[:, inputs], own.E)
     equations = Equations(reduced, np.zeros(own.order), system.Ct.dot(origin)[:, 0], start)
     V = inner.states.V if inner.states else Tall.zeros(system.layout, own.order)

@@ -46,7 +46,9 @@ def pod(trials: Trials) -> Outcome:
                 f"There are {least} DEIM points, not {options.deim_points}: the snapshots of the "
                 "nonlinear term have no higher rank."
             )
-        if any(isinstance(term, FunctionTerm) and not term.is_local for term in trials.system.terms):
+        if any(
+            isinstance(term, FunctionTerm) and not term.is_local for term in trials.system.terms
+        ):
             log.warn("f(x) computes every row, so the model's cost grows with n. Write f(x, rows).")
     return trials.finished(candidate, record)
 

@@ -91,7 +91,10 @@ def _higher_responses(expansion: Expansion, degree: int) -> list[list[Tall]]:
     first = solved(1, [B] * _SAMPLES)
     # Each is also paired with the slowest, as when a quick change rides on a steady state.
     pairs = [Tall.join([X, first[0]]) for X in first]
-    loads = [Tall.join([expansion.products(X, both), *driven(X)]) for X, both in zip(first, pairs, strict=True)]
+    loads = [
+        Tall.join([expansion.products(X, both), *driven(X)])
+        for X, both in zip(first, pairs, strict=True)
+    ]
     second = solved(2, loads)
     if degree == 2:
         return [second]
@@ -115,4 +118,11 @@ def _as_cascade(merged: Equations, widths: list[int]) -> Equations:
             parts.append(Polynomial(part.tensor * np.equal.outer(stage, orders)))
     N = None if merged.N is None else merged.N * (stage[:, None] == stage + 1)
     start = np.linalg.solve(E, own.E @ merged.start * is_first)
-    return replace(merged, linear=linear, constant=merged.constant * is_first, start=start, parts=tuple(parts), N=N)
+    return replace(
+        merged,
+        linear=linear,
+        constant=merged.constant * is_first,
+        start=start,
+        parts=tuple(parts),
+        N=N,
+    )

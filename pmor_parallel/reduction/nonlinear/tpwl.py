@@ -30,7 +30,9 @@ def tpwl(trials: Trials) -> Outcome:
     """Collective."""
     states = snapshots_for(trials, with_terms=False).states
     largest = min(states.modes.width, _LARGEST_ORDER)
-    candidate, record = trials.of_fitting_order(lambda r: _blended(trials, states, r), largest, False)
+    candidate, record = trials.of_fitting_order(
+        lambda r: _blended(trials, states, r), largest, False
+    )
     return trials.finished(candidate, record)
 
 
@@ -41,7 +43,9 @@ def _blended(trials: Trials, states: Pod, order: int) -> Candidate:
     scouts = places[on_root(_farthest, places, _SCOUTS)[0]]
     metric = on_root(_metric, np.array([_piece(system, V, z)[0] for z in scouts]))
     chosen, spacing = on_root(_farthest, places @ metric.T, trials.options.pieces or _PIECES)
-    slopes, constants = map(np.array, zip(*(_piece(system, V, z) for z in places[chosen]), strict=True))
+    slopes, constants = map(
+        np.array, zip(*(_piece(system, V, z) for z in places[chosen]), strict=True)
+    )
     part = Piecewise(slopes, constants, metric / spacing, places[chosen] @ metric.T / spacing)
     equations = linear_part(system, system.start, V)
     own = equations.linear

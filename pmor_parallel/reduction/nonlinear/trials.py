@@ -70,7 +70,9 @@ class Trials:
             for turns, (low, high) in enumerate(self.input_range.T, 1)
         ]
         with self.log.phase("test"):
-            return Trial(self.system, self.options.test or "; ".join(swings), self.end, self.options)
+            return Trial(
+                self.system, self.options.test or "; ".join(swings), self.end, self.options
+            )
 
     def of_fitting_order(
         self, build: Callable[[int], Candidate], largest: int, can_be_exact: bool

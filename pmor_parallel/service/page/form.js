@@ -139,7 +139,7 @@ function understood(facts, name) {
     ["Damping", facts.damping],
     ["Parameters", ranges.join("; ")],
     ["Stable", ANSWERS[facts.stable]],
-    ["Method", `${service.methods[facts.method]?.summary ?? "none yet"} (${facts.reason})`],
+    ["Method", `${facts.method ?? "none yet"}: ${facts.reason}`],
     ...(facts.notes ?? []).map((note) => ["Note", note]),
   ].filter(([, text]) => text);
 }

@@ -86,7 +86,7 @@ async function showResult(job, route, isShown) {
   const names = Object.keys(job.files).sort((a, b) => (b === "rom.mat") - (a === "rom.mat"));
   $("downloads").replaceChildren(
     ...names.map((name, index) => {
-      const button = index ? html("button", {}, name) : html("button", { class: "primary" }, `Download ${name}`);
+      const button = html("button", { class: index ? "" : "primary" }, index ? "" : "Download ", name);
       button.onclick = guarded(async () => save(await (await file(name)).blob(), name));
       return button;
     }),

@@ -4,7 +4,7 @@ import { html, short, svg } from "./dom.js";
 
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
 const DASHES = ["none", "8 4", "3 4", "1 4"];
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 270, 62, 18, 10, 42];
+const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 270, 72, 22, 10, 42];
 const MOST_DECADES = 16;
 
 const stroke = (index) => ({ stroke: COLOURS[index % 4], "stroke-dasharray": DASHES[index % 4] });
@@ -57,7 +57,7 @@ export function plot(title, curves, xAxis, yAxis) {
       text(LEFT - 6, at + 4, "end", words),
     ]),
     text((LEFT + right) / 2, HEIGHT - 5, "middle", xAxis.label),
-    text(-(TOP + bottom) / 2, 12, "middle", yAxis.label, { transform: "rotate(-90)" }),
+    text(-(TOP + bottom) / 2, 14, "middle", yAxis.label, { transform: "rotate(-90)" }),
     ...lines,
   );
 }
