@@ -8,7 +8,6 @@ import numpy as np
 
 from pmor_parallel.analysis.small_nonlinear import DivergedError
 from pmor_parallel.core.errors import InputError, SingularMatrixError
-from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.simulation import DIVERGED, Drive, Simulation, Stretch
 from pmor_parallel.linalg.dense import square_matrix
 from pmor_parallel.linalg.direct import DirectSolver

@@ -14,7 +14,7 @@ from pmor_parallel.core.reduced import ReducedModel
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """E z' = constant + A z + Σ parts(z) + (B + N z) u, and y = offset + C z + D u, from `start`."""
+    """E z' = constant + A z + Σ parts(z) + (B + N z) u, y = offset + C z + D u, from `start`."""
 
     linear: ReducedModel
     constant: np.ndarray

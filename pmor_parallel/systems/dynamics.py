@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -46,6 +47,11 @@ class Dynamics:
     @property
     def comm(self) -> Communicator:
         return self.layout.comm
+
+    @property
+    def function(self) -> Callable[..., Any] | None:
+        """The user's f, if there is one."""
+        return next((t.function for t in self.terms if isinstance(t, FunctionTerm)), None)
 
     @cached_property
     def ghosts(self) -> Ghosts:
@@ -141,8 +147,7 @@ class Dynamics:
         )
 
     def _users_errors(self) -> AbstractContextManager[None]:
-        has_function = any(isinstance(term, FunctionTerm) for term in self.terms)
-        return self.comm.shared_errors() if has_function else nullcontext()
+        return self.comm.shared_errors() if self.function else nullcontext()
 
 
 def _sorted(rows: Sparse) -> Sparse:

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +22,7 @@ from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.pivots import rows_of
 from pmor_parallel.linalg.tall import Tall
 
-Sparse = scipy.sparse.csr_matrix
+Sparse: TypeAlias = scipy.sparse.csr_matrix
 
 
 class FormulaTerm:

@@ -72,7 +72,8 @@ def _factors(trials: Trials, linear: StateSpace, N: list[SparseMatrix]) -> tuple
 
     scaling, amplitudes = equilibration(linear), abs(trials.input_range).max(axis=0)
     loads, sums = [linear.B, linear.Ct], [Tall.zeros(linear.layout, 0)] * 2
-    options, sizes = replace(trials.options, unstable="split"), []
+    options = replace(trials.options, unstable="split")
+    sizes: list[float] = []
     with destroying(scaling.applied_to(linear)) as scaled:
         while len(sizes) < _MOST_TERMS:
             B, Ct = (X.scaled_rows(units) for X, units in zip(loads, scaling, strict=True))

@@ -1,5 +1,5 @@
-"""Carleman bilinearization with multimoment matching: Phillips, Proc. DAC (2000), and Bai and Skoogh,
-Linear Algebra Appl. 415 (2006).
+"""Carleman bilinearization with multimoment matching: Phillips, Proc. DAC (2000), and Bai and
+Skoogh, Linear Algebra Appl. 415 (2006).
 
 The bilinear system has the states x and X = x xᵀ. A solve in X is a Lyapunov equation, whose
 solution lies in a rational Krylov space. So the quadratic system is first projected on such a
@@ -66,8 +66,9 @@ def _intermediate_basis(expansion: Expansion) -> Tall:
     """With the dual's Krylov space too, the outputs see whatever the products drive."""
     options, linear, system = expansion.trials.options, expansion.linear, expansion.trials.system
     own, depth = expansion.points(1), options.moments or 2
-    blocks = [X for dual, port in enumerate((linear.B, linear.Ct))
-              for chain in expansion.chains(own, [port] * len(own), depth, bool(dual)) for X in chain]  # fmt: skip
+    chains = expansion.chains(own, [linear.B] * len(own), depth)
+    chains += expansion.chains(own, [linear.Ct] * len(own), depth, dual=True)
+    blocks = [X for chain in chains for X in chain]
     exact = expansion.basis(blocks)
     low, high = expansion.rates
     points = np.geomspace(

@@ -53,7 +53,7 @@ class Expansion:
     def chains(
         self, points: Sequence[float], loads: Sequence[Tall], depth: int, dual: bool = False
     ) -> list[list[Tall]]:
-        """For each point, (s E − A)⁻¹ times its load, and then further blocks of its Krylov space."""
+        """For each point, (s E − A)⁻¹ times its load, then further blocks of its Krylov space."""
         pencil, found = self.pencil, []
         for start in range(0, len(points), pencil.groups):
             batch, given = (

@@ -28,6 +28,7 @@ _MOST_ENTRIES = 200
 def linearize(trials: Trials) -> Outcome:
     """Collective."""
     options, u = trials.options, operating_input(trials)
+    trials.log.details["tolerance_is_local"] = True  # to the linear model
     with linearization(trials) as (origin, linear):
         inner = reduce_first_order(
             linear, replace(options, method=options.linear_method, save_basis=True), trials.log
@@ -69,7 +70,7 @@ def formal_linear(trials: Trials) -> Outcome:
             if inner.failure or not inner.convergence.converged:
                 raise NumericalError(inner.failure or inner.convergence.complaint())
             own, outputs = inner.rom, slice(linear.Ct.width)
-            if own.D[outputs].any() or own.D.any():
+            if own.D.any():
                 raise InputError("formal-linear needs a regular E. Use pod-deim.")
             cut = ReducedModel(own.A, own.B[:, : linear.B.width], own.C[outputs], linear.D, own.E)
             candidate = _candidate(system, origin, linear, replace(inner, rom=cut))

@@ -80,7 +80,7 @@ def _probes(
     sizes, units = gains(own).max(axis=1), box.to_unit(points)
     distances = np.linalg.norm(units[:, None] - grid.nodes, axis=2).min(axis=1)
     merits = gains(doubts).max(axis=1) / (sizes + 1e-300 if options.rtol else 1.0) + 1e-300
-    # After the corners, each is the farthest from the nodes and the other probes, weighted by its doubt.
+    # After the corners, each is farthest from the nodes and other probes, weighted by its doubt.
     chosen: list[int] = []
     corners = np.argsort(-merits[: len(box.corners())], kind="stable")[: _PROBES // 2]
     corners = corners[distances[corners] > 0]
