@@ -164,6 +164,7 @@ def test_the_options_are_the_command_lines_without_free_text(server):
     for options, words in (
         ({"petsc_options": "-log_view"}, "does not accept the option petsc_options"),
         ({"oder": 3}, "Did you mean order?"),
+        ({"band": [0, np.inf]}, '"inf" in quotes'),
         ({"order": 10**400}, "too large"),
         ({"method": "bt", "at": ["a=\ud800"]}, "not printable"),
     ):

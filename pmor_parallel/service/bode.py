@@ -23,7 +23,7 @@ _LARGEST_ORDER = 1500
 
 
 def bode(folder: Path, assignments: list[str]) -> dict[str, Any]:
-    """A parameter that is left out is at the centre of its range."""
+    """Of a nonlinear result, its linearization. A parameter that is left out is at the centre of its range."""
     result, omega, channels = _prepared(folder)
     rom: Any = result.rom
     box, values = box_of(result), {}
@@ -51,9 +51,9 @@ def bode(folder: Path, assignments: list[str]) -> dict[str, Any]:
 @lru_cache(maxsize=8)
 def _prepared(folder: Path) -> tuple[Result, np.ndarray, list[tuple[int, int]]]:
     result = load_result(folder)
-    if not hasattr(result.rom, "frequency_response") or result.order > _LARGEST_ORDER:
+    if result.order > _LARGEST_ORDER:
         raise InputError(
-            f"Only a linear result of order up to {_LARGEST_ORDER} is plotted here. Download it."
+            f"Only a result of order up to {_LARGEST_ORDER} is plotted here. Download it."
         )
     omega = sampling.frequencies(result)
     return result, omega, strongest(sampling.response(result.rom, omega))

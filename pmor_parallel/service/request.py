@@ -29,7 +29,7 @@ def job_of(request: Mapping[str, Any], max_unpacked: int) -> Job:
     """Its paths are relative to the job's folder. `max_unpacked` is in bytes."""
     given, matrices = request["options"], request["matrices"]
     _require_accepted([name for name in given if name in DECLARATIONS or name in MODEL_FACTS])
-    _require_printable([request["model"], *matrices.items(), *given.items()])
+    _require_plain([request["model"], *matrices.items(), *given.items()])
     values = {name: _decoded(ACCEPTED.get(name), value) for name, value in given.items()}
     facts = {name: values.pop(name, None) for name in MODEL_FACTS}
     try:
@@ -79,14 +79,16 @@ def _require_accepted(names: list[str]) -> None:
         raise InputError(f"The service does not accept the option {refused[0]}. Leave it out.")
 
 
-def _require_printable(values: Any, depth: int = 0) -> None:
+def _require_plain(values: Any, depth: int = 0) -> None:
     for value in values:
         if isinstance(value, dict) or depth > 2:
             raise InputError("An option takes a number, a word, true, false or a list of them.")
         if isinstance(value, list | tuple):
-            _require_printable(value, depth + 1)
+            _require_plain(value, depth + 1)
         elif isinstance(value, str) and not value.isprintable():
             raise InputError(f"{value!r} holds a character that is not printable. Remove it.")
+        elif isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f'JSON has no number {value}. For infinity, write "inf" in quotes.')
 
 
 def _decoded(declared: Declaration | None, value: Any) -> Any:

@@ -97,6 +97,7 @@ async function showResult(job, route, isShown) {
   if (!isShown()) return;
   if (hasPage) showReport(text);
   else $("summary").append(html("dl", {}, ...table(overview(JSON.parse(text)))));
+  $("linearized").hidden = !("nonlinear.json" in job.files);
   if (!hasPage || "parametric.json" in job.files) await explore(route, isShown);
 }
 
