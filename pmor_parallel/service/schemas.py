@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from datetime import datetime
 from typing import Any, Literal
 
@@ -18,7 +19,7 @@ def _schema(name: str, declared: Declaration) -> dict[str, Any]:
     schema: dict[str, Any] = {"type": _TYPES[declared.kind]}
     if declared.choices:
         schema["enum"] = list(declared.choices)
-    elif declared.kind in (int, float):
+    elif declared.kind in (int, float) and declared.least != -math.inf:
         schema |= {"exclusiveMinimum": 0} if declared.least is None else {"minimum": declared.least}
     if declared.may_be_infinite:
         schema = {"anyOf": [schema, {"const": "inf"}]}
