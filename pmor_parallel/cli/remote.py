@@ -38,6 +38,6 @@ def _outline(folder: Path) -> Any:
     if (verification := folder / "verification.json").exists():
         found = json.loads(verification.read_bytes())
         # JSON holds infinity as null.
-        unbounded = {key: float("inf") for key in ("max_error", "frequency") if found[key] is None}
+        unbounded = {key: float("inf") for key in ("max_error", "frequency") if found.get(key, 0) is None}
         report["verification"] = found | unbounded
     return SimpleNamespace(**report, details=report)

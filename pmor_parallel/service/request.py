@@ -16,7 +16,7 @@ EXAMPLE = "example:"
 UPLOAD, OUT = "upload", "out"
 _LONGEST_NAME, _DEEPEST = 255, 8
 # Free text may name a file or reach PETSc, so an option that takes it stays out until listed here.
-_HARMLESS_TEXT = ("at",)
+_HARMLESS_TEXT = ("at", "train", "test")
 
 ACCEPTED = {
     name: declared

@@ -5,9 +5,13 @@ import { html } from "./dom.js";
 // Text that is no number goes as it is, and the service says what is wrong with it.
 export const number = (text) => (text !== "" && Number.isFinite(+text) ? +text : text);
 
+const isListOfText = (schema) => schema.items?.type === "string";
+
 function control(name, schema) {
   const choices = schema.type === "boolean" ? ["yes", "no"] : schema.enum;
-  if (!choices) return html("input", { name, placeholder: schema["x-values"].join(" ") });
+  const placeholder = schema["x-values"].join(" ");
+  if (isListOfText(schema)) return html("textarea", { name, placeholder: `one ${placeholder} a line` });
+  if (!choices) return html("input", { name, placeholder });
   const usual = { true: "yes", false: "no" }[schema.default] ?? schema.default;
   const first = html("option", { value: "" }, usual ? `${usual} (default)` : "default");
   const others = choices.filter((choice) => choice !== usual);
@@ -21,7 +25,7 @@ export function field(name, schema) {
 
 export function valueOf(text, schema) {
   if (schema.type === "array") {
-    const separators = schema.items.type === "string" ? /,?\s+/ : /[\s;]+|,\s+/;
+    const separators = isListOfText(schema) ? /\s*\n\s*/ : /[\s;]+|,\s+/;
     return text.split(separators).map((part) => valueOf(part, schema.items));
   }
   if (schema.type === "boolean") return text === "yes";
