@@ -7,6 +7,7 @@ from bench import (
     interpolation,
     kills,
     large,
+    nonlinear,
     parametric,
     reading,
     service,
@@ -30,6 +31,8 @@ SUITES = {
     "service": service.load,
     "anemometer": parametric.anemometer,
     "parametric": parametric.published,
+    "nonlinear": nonlinear.errors,
+    "nonlinear-speed": nonlinear.simulation_times,
     "reading": reading.matrix_market,
 }
 

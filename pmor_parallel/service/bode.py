@@ -23,7 +23,7 @@ _LARGEST_ORDER = 1500
 
 
 def bode(folder: Path, assignments: list[str]) -> dict[str, Any]:
-    """Of a nonlinear result, its linearization. A parameter that is left out is at the centre of its range."""
+    """Of a nonlinear result, its linearization. A parameter left out is at its centre."""
     result, omega, channels = _prepared(folder)
     rom: Any = result.rom
     box, values = box_of(result), {}
