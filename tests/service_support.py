@@ -28,7 +28,8 @@ class Server:
         words = ["serve", "--data", self.data, "--port", self.port, "--cores", 2, *self.flags]
         self.process = subprocess.Popen(
             [sys.executable, "-c", WITHOUT_MPI, *map(str, words)],
-            env=user_environment(**self.changes),
+            # Other tests compete for the cores, and a rank that spins would starve its partner.
+            env=user_environment(**{"OMPI_MCA_mpi_yield_when_idle": 1, **self.changes}),
             stdout=subprocess.PIPE,
             text=True,
         )
