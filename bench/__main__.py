@@ -10,6 +10,7 @@ from bench import (
     nonlinear,
     parametric,
     reading,
+    service,
     sparse,
     structures,
 )
@@ -27,6 +28,7 @@ SUITES = {
     "irka": interpolation.irka,
     "beam": structures.beam,
     "kills": kills.kills,
+    "service": service.load,
     "anemometer": parametric.anemometer,
     "parametric": parametric.published,
     "nonlinear": nonlinear.errors,
