@@ -26,6 +26,14 @@ def pymor_bt(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     return {"hsv": model.hsv()}
 
 
+def pymor_lqg(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
+    from pymor.reductors.bt import LQGBTReductor
+
+    model = pymor_model(stored)
+    LQGBTReductor(model).reduce(order)
+    return {"hsv": model._sv_U_V("lqg")[0]}
+
+
 def pymor_irka(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
     from pymor.reductors.h2 import IRKAReductor
 
@@ -76,6 +84,7 @@ def scipy_modes(stored: dict[str, Any], count: int) -> dict[str, np.ndarray]:
 
 TASKS = {
     "pymor-bt": pymor_bt,
+    "pymor-lqg": pymor_lqg,
     "pymor-irka": pymor_irka,
     "pymor-arnoldi": partial(pymor_structure, "krylov"),
     "pymor-modal": partial(pymor_structure, "modes"),
