@@ -31,7 +31,7 @@ def pymor_lqg(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:
 
     model = pymor_model(stored)
     LQGBTReductor(model).reduce(order)
-    return {"hsv": model._sv_U_V("lqg")[0]}
+    return {"hsv": model._hankel_svd("lqg")[1]}
 
 
 def pymor_irka(stored: dict[str, Any], order: int) -> dict[str, np.ndarray]:

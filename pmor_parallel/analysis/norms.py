@@ -10,7 +10,7 @@ from pmor_parallel.analysis.reference import EXACT_UP_TO, Reference
 from pmor_parallel.analysis.setting import setting_for
 from pmor_parallel.analysis.small_norms import hinf_of_small
 from pmor_parallel.core.errors import ConvergenceError, InputError
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.options import SPARSE_SOLVERS, Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.descriptor import finite_part
@@ -24,7 +24,7 @@ _SEARCH_ROUNDS = 12
 def h2_norm(given: StateSpace, options: Options) -> float:
     """Infinite in continuous time, unless G vanishes at infinity."""
     with finite_part(
-        given, SolveSettings.of(options), stays_sparse=options.solver == "adi"
+        given, SolveSettings.of(options), stays_sparse=options.solver in SPARSE_SOLVERS
     ) as part:
         if part.system is None:
             raise InputError(f"The H2 norm is not known: E is singular, and {part.obstacle}.")

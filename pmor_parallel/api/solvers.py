@@ -81,7 +81,11 @@ def hankel_singular_values(
     with solver_request(system, options) as (matrices, _):
         wanted = matrices.layout.n if count is None else count
     result = reduce(system, "bt", order=wanted, **options)
-    if count is not None and result.solver == "adi" and (kept := len(result.details["kept_poles"])):
+    if (
+        count is not None
+        and result.solver != "sign"
+        and (kept := len(result.details["kept_poles"]))
+    ):
         # Those poles took up part of the order, and with it of the accuracy.
         result = reduce(system, "bt", order=count + kept, **options)
     return result.hsv[:wanted]

@@ -112,9 +112,12 @@ def print_summary(result: Result, folder: Path) -> None:
         bound = f"{result.error_bound:.3g} ({result.bound_kind}){relative}"
         if band := result.details.get("error_band"):
             bound += f", from {band[0]:.3g} to {band[1]:.3g} rad/s"
+    if (horizon := result.details.get("horizon_error")) is not None:
+        bound += f"; {horizon:.3g} up to t = {result.details['options']['t_end']:g}"
     test = result.details.get("test")
     error = f"test error   {_in_time(test)}" if test else f"error bound  {bound}"
     stability = "stable" if result.stable else "not stable"
+    stability += ", passive" if result.details.get("passive") else ""
     route = result.method + (f" with {result.solver}" if result.solver else "")
     print(
         f"order        {result.order}, from {result.n}, by {route}; {stability}\n"

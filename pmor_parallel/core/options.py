@@ -14,6 +14,7 @@ from typing import Any
 from pmor_parallel.core.errors import InputError
 
 DEFAULT_RTOL = 1e-4
+SPARSE_SOLVERS = ("adi", "galerkin-adi", "krylov", "extended-krylov")
 LINEAR_SOLVERS = ("auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc", "amg")
 
 
@@ -153,7 +154,7 @@ class Options:
         choices=("auto", "plain", "stable"),
     )  # fmt: skip
     solver: str = _option(
-        "auto", str, "the solver for the Gramians", choices=("auto", "adi", "sign")
+        "auto", str, "the solver for the Gramians", choices=("auto", *SPARSE_SOLVERS, "sign")
     )
     unstable: str = _option(
         "balance", str, "for unstable poles: use frequency-domain Gramians, or split them off",

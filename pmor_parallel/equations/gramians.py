@@ -34,7 +34,7 @@ def with_gramians(
         refuse_empty_mass_rows(system.E)
     solver, reason = first_choice(system, options)
     reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
-    if solver == "adi":
+    if solver != "sign":
         is_free = options.solver == "auto" and options.max_iterations is None
         if not is_free or why_sign_does_not_fit(system):
             return with_adi_gramians(system, options, log, use)

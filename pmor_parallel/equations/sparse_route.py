@@ -1,4 +1,4 @@
-"""The Gramians of a large sparse model by ADI, with the poles that are not stable set aside."""
+"""The Gramians of a large sparse model, with the poles that are not stable set aside."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.adi import AdiIteration, DivergedError
 from pmor_parallel.equations.bernoulli import NotStabilizableError, stabilized
-from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.factors import GramianFactors, Gramians
+from pmor_parallel.equations.galerkin.adi import GalerkinAdi
+from pmor_parallel.equations.galerkin.krylov import KrylovProjection
+from pmor_parallel.equations.galerkin.side import ProjectedSide
 from pmor_parallel.linalg.krylov import StalledSolveError
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.linalg.pencil import SparsePencil
+from pmor_parallel.linalg.pencil import Pencil, SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.discrete import DISCRETE_HINT, looks_discrete
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.mass import mass_is_definite
+from pmor_parallel.systems.mass import MassSolver, mass_is_definite, regular_mass
 from pmor_parallel.systems.modes import deflated
 from pmor_parallel.systems.unstable import MOST_POLES, PoleSearch, is_diagonally_stable
 
@@ -43,8 +46,7 @@ def with_adi_gramians(
     settings = SolveSettings.of(options)
     with log.phase("analysis"):
         pencil = SparsePencil(system.A, system.E, settings)
-    with destroying(pencil):
-        route = _Route(system, pencil, options, log)
+    with destroying(pencil), destroying(_Route(system, pencil, options, log)) as route:
         while True:
             try:
                 with log.phase("analysis"):
@@ -69,6 +71,11 @@ class _Route:
         self._settings = SolveSettings.of(options)
         self._search = PoleSearch(system, pencil, self._refuse_if_discrete)
         self._has_searched = False
+        self._mass: MassSolver | None = None
+
+    def destroy(self) -> None:
+        if self._mass:
+            self._mass.destroy()
 
     def start(self) -> Gramians:
         """Begin ADI, after the checks that find unstable poles which B and C hardly reach."""
@@ -133,5 +140,30 @@ class _Route:
             system.constraints,
         )
         adi.expects_resonance = self._search.saw_resonance
-        adi.keep_with(self._log.keeper)
-        return Gramians.of(system, adi, found, adi.steady_state if has_steady_state else None), adi
+        steady_state = adi.steady_state if has_steady_state else None
+        return Gramians.of(
+            system, self._factors(adi, pencil, driven, origin), found, steady_state
+        ), adi
+
+    def _factors(
+        self, adi: AdiIteration, pencil: Pencil, driven: StateSpace, origin: float
+    ) -> GramianFactors:
+        """Every solver starts as ADI does, by looking at both ends of the spectrum."""
+        name, constraints = self._options.solver, self._system.constraints
+        if name in ("auto", "adi", "galerkin-adi"):
+            adi.keep_with(self._log.keeper)
+        if name in ("auto", "adi"):
+            return adi
+        sides = [
+            ProjectedSide(pencil, X, bool(k), constraints)
+            for k, X in enumerate((driven.B, driven.Ct))
+        ]
+        if name == "galerkin-adi":
+            return GalerkinAdi(adi, sides)
+        if constraints:
+            solve_mass = constraints.solve
+        else:
+            self._mass = self._mass or regular_mass(self._system.E, self._settings)
+            solve_mass = self._mass.solve
+        limit = self._options.max_iterations
+        return KrylovProjection(name, pencil, sides, solve_mass, origin, self._log.monitor, limit)

@@ -12,7 +12,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.options import SPARSE_SOLVERS, Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.linalg.shifted import SolveSettings
@@ -48,7 +48,7 @@ def _reduced(
         system,
         SolveSettings.of(options),
         thorough=thorough,
-        stays_sparse=options.solver == "adi",
+        stays_sparse=options.solver in SPARSE_SOLVERS,
         splits=not is_congruence or bool(system.dt),  # a general split would not keep passivity
     ) as part:
         if part.form.kind == "regular":

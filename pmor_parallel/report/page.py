@@ -104,7 +104,7 @@ def _singular_values(result: Result) -> str:
     caption = "Each measures how much one balanced state carries from the inputs to the outputs."
     if "pod_values" in result.details:
         caption = "Each measures how much of the training states lies along one basis vector."
-    elif result.solver == "adi":
+    elif result.solver not in (None, "sign"):
         caption += " With ADI, those far beyond the cut come out too small."
     figure = figures.singular_value_figure(result)
     return _section(facts.singular_values(result)[0], figure, caption, "This run computed none.")

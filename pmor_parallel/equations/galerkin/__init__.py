@@ -1,0 +1,1 @@
+"""Lyapunov solvers that project the equation on a growing basis."""

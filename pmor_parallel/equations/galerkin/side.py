@@ -1,0 +1,115 @@
+"""One Lyapunov equation, projected on an orthonormal basis. Every call is collective."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg
+
+from pmor_parallel.equations.small_riccati import graded_factor, lyapunov
+from pmor_parallel.linalg.columns import GrowingColumns
+from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.linalg.pencil import Pencil
+from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
+
+_PROBES, _POWER_STEPS = 2, 4
+
+
+class ProjectedSide:
+    def __init__(
+        self, pencil: Pencil, B: Tall, dual: bool, constraints: Constraints | None
+    ) -> None:
+        self._pencil, self.B, self.dual, self._constraints = pencil, B, dual, constraints
+        self._basis = GrowingColumns(pencil.layout, 128)
+        self._products = np.zeros((2, 0, 0))
+        self._size = float(np.linalg.eigvalsh(B.dot(B)).max(initial=0.0))
+        #: The best solution so far is `basis` times this, with this relative residual.
+        self._weights, self.residual = np.zeros((0, 0)), float(bool(self._size))
+        #: The rightmost pole of the latest projection, if that was not stable.
+        self.unstable_pole: complex | None = None
+
+    @property
+    def width(self) -> int:
+        return self._basis.width
+
+    def factor(self) -> Tall:
+        return self._basis.tall.columns(slice(len(self._weights))) @ self._weights
+
+    def extend(self, block: Tall) -> Tall:
+        """Returns the directions that were new."""
+        old = self._basis.tall
+        new = orthonormal(block, old)
+        if self._constraints:
+            new = orthonormal(self._constraints.consistent(new, self.dual), old, 0.1)
+        self._basis.append(new)
+        return new
+
+    def solve(self) -> None:
+        """An unstable projection has no Gramian, and leaves the best solution as it was."""
+        if not self.width:
+            return
+        self._project()
+        comm, load = self._pencil.layout.comm, self._basis.tall.dot(self.B)
+        weights, self.unstable_pole = comm.on_root(
+            _small_factor, *self._products, load, self._pencil.symmetric
+        )
+        if weights is not None and (residual := self._residual_of(weights)) < self.residual:
+            self._weights, self.residual = weights, residual
+
+    def _times(self, X: Tall, transposed: bool) -> tuple[Tall, Tall]:
+        """With this equation's A and E, or their transposes."""
+        transposed = transposed != self.dual
+        return self._pencil.A(X, transposed, self.dual), self._pencil.E(X, transposed)
+
+    def _project(self) -> None:
+        V, known = self._basis.tall, self._products.shape[1]
+        old, new = V.columns(slice(known)), V.columns(slice(known, None))
+        columns = np.array([V.dot(image) for image in self._times(new, False)])
+        rows = columns[:, :known]
+        if not self._pencil.symmetric:
+            rows = np.array([old.dot(image) for image in self._times(new, True)])
+        left = np.concatenate([self._products, rows.transpose(0, 2, 1)], axis=1)
+        self._products = np.concatenate([left, columns], axis=2)
+
+    def _residual_of(self, weights: np.ndarray) -> float:
+        """The norm of the true residual, by power steps of a pass over the basis each."""
+        V, probe = self._basis.tall, Tall.random(self._pencil.layout, _PROBES, seed=self.width)
+        for _ in range(_POWER_STEPS):
+            probe = orthonormal(probe, tolerance=1e-8)
+            with_A, with_E = (
+                V @ (weights @ (weights.T @ V.dot(X))) for X in self._times(probe, True)
+            )
+            probe = (
+                self._times(with_E, False)[0]
+                + self._times(with_A, False)[1]
+                + self.B @ self.B.dot(probe)
+            )
+        return self._pencil.layout.comm.broadcast(probe.norm() / self._size)
+
+
+def _small_factor(
+    A: np.ndarray, E: np.ndarray, B: np.ndarray, is_symmetric: bool
+) -> tuple[np.ndarray | None, complex | None]:
+    """The factor of the projected Gramian; or else the pole that rules it out."""
+    if is_symmetric:
+        with suppress(np.linalg.LinAlgError):
+            poles, vectors = scipy.linalg.eigh(A, E)
+            if poles[-1] >= 0:
+                return None, complex(poles[-1])
+            modal = vectors.T @ B
+            return vectors @ _trimmed(modal @ modal.T / -np.add.outer(poles, poles)), None
+    try:
+        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    except np.linalg.LinAlgError:
+        return None, None
+    pole = max(np.linalg.eigvals(A), key=lambda value: value.real)
+    return (None, complex(pole)) if pole.real >= 0 else (_trimmed(lyapunov(A.T, B @ B.T)), None)
+
+
+def _trimmed(X: np.ndarray) -> np.ndarray:
+    """A factor without the columns that are rounding."""
+    Z = graded_factor(X)
+    sizes = np.linalg.norm(Z / (np.linalg.norm(Z, axis=1, keepdims=True) + 1e-300), axis=0)
+    return Z[:, sizes > 3e-8 * sizes.max()]
