@@ -20,6 +20,7 @@ from bench.measure import Bench
 SUITES = {
     "sparse": sparse.speed,
     "sparse-memory": sparse.memory,
+    "solvers": sparse.solvers,
     "million-2d": large.million_2d,
     "million-3d": large.million_3d,
     "crossover": large.crossover,

@@ -49,3 +49,18 @@ def memory(bench: Bench) -> None:
         single = single or used
         solver = ", ".join(run.result.details["linear_solver"]["packages"])
         print_row(ranks, solver, f"{run.seconds:.1f} s", round(used), f"{used / single:.0%}")
+
+
+def solvers(bench: Bench) -> None:
+    print_header(
+        "The sparse solvers on the rail, order 40",
+        *("model", "solver", "time", "steps", "factor columns", "HSV error"),
+    )
+    for model in ("rail_1357.mat", "rail_5177.mat", "rail_20209.mat", "rail_79841.mat"):
+        for solver in ("adi", "galerkin-adi", "extended-krylov"):
+            run = bench.ours(model, "--order", 40, "--solver", solver)
+            record, widths = run.result.details["convergence"], run.result.details["factor_columns"]
+            print_row(
+                *(model, solver, f"{run.seconds:.1f} s", record.get("blocks", record["steps"])),
+                *(", ".join(map(str, widths)), hsv_error(run.result.hsv, reference_hsv(model), 40)),
+            )

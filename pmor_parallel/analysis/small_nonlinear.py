@@ -13,6 +13,7 @@ from pmor_parallel.core.simulation import DIVERGED, Drive, Simulation, Stretch
 
 # After this many evaluations, the time must have moved.
 _WATCH_EVERY = 40
+_STIFFNESS = 1e6
 # A state has left the trained region when it is outside by this share of the region's size.
 _OUTSIDE = 0.15
 
@@ -81,6 +82,15 @@ def _across(
 
     mark, calls, rate, u = stretch.start, 0, model.rate, stretch.input
 
+    # LSODA lingers on its explicit method, at the edge of stability, for several times the steps.
+    # One more state, which dies out at once, makes it change to the implicit one for good.
+    decay, rates = -_STIFFNESS / (stretch.end - stretch.start), np.empty(len(z) + 1)
+
+    def slopes(t: float, z: np.ndarray) -> np.ndarray:
+        matrix = np.diag(np.full(len(z), decay))
+        matrix[:-1, :-1] = model.jacobian(z[:-1], u(t))
+        return matrix
+
     def watched(t: float, z: np.ndarray) -> np.ndarray:
         nonlocal mark, calls
         calls += 1
@@ -88,13 +98,14 @@ def _across(
             if abs(t - mark) <= 1e-12 * t or not abs(z).max() < DIVERGED:
                 raise DivergedError(min(t, mark))
             mark = t
-        return rate(z, u(t))
+        rates[:-1], rates[-1] = rate(z[:-1], u(t)), decay * z[-1]
+        return rates
 
     states, facts = odeint(
         watched,
-        z,
+        np.append(z, 30 * tolerances[1]),
         times,
-        Dfun=lambda t, z: model.jacobian(z, u(t)),
+        Dfun=slopes,
         tfirst=True,
         full_output=True,
         rtol=tolerances[0],
@@ -106,7 +117,7 @@ def _across(
     is_sound = abs(states).max(axis=1) < DIVERGED
     if facts["message"] != "Integration successful." or not is_sound.all():
         raise DivergedError(mark)
-    return states
+    return states[:, :-1]
 
 
 def _state_scale(model: Equations, drive: Drive, z: np.ndarray) -> float:

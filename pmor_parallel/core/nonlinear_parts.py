@@ -109,7 +109,8 @@ class Piecewise:
         weights, gaps, squares = self._weights(z)
         values = self.slopes @ z + self.constants
         rates = -2 * _SHARPNESS * (weights / squares)[:, None] * gaps @ self.metric
-        return np.tensordot(weights, self.slopes, 1) + (values - weights @ values).T @ rates
+        blend = weights.dot(self.slopes.reshape(len(weights), -1)).reshape(len(z), len(z))
+        return blend + (values - weights @ values).T @ rates
 
     def _weights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gaps = self.metric @ z - self.centres
