@@ -29,7 +29,7 @@ def test_the_rails_published_values(models, solver):
 
 @on_one_rank
 def test_plain_krylov_says_that_it_is_too_slow_on_the_rail(models):
-    complaint = pytest.raises(pmor.ConvergenceError, match="krylov did not .* too slow")
+    complaint = pytest.raises(pmor.ConvergenceError, match=r"krylov did not .* too slow")
     with pmor.load(models / "rail_1357.mat") as system, complaint:
         pmor.reduce(system, "bt", order=10, solver="krylov")
 

@@ -63,8 +63,9 @@ def with_truncations(
 
         def reduce(gramians: Gramians) -> Outcome:
             def truncation(request: Options) -> Outcome:
-                request = replace(request, band=band)
-                return _Reduction(system, gramians, request, log, bilinear).outcome(given.D)
+                needed = options.order if request.order is None else None
+                own = replace(request, band=band)
+                return _Reduction(system, gramians, own, log, bilinear, needed).outcome(given.D)
 
             is_plain = not bilinear or (bilinear.sign > 0 and not gramians.splitting.count)
             outcome = use(truncation, gramians.dc_gain if is_plain else None)
@@ -85,7 +86,9 @@ class _Reduction:
         options: Options,
         log: RunLog,
         bilinear: Bilinear | None,
+        needed: int | None,
     ) -> None:
+        self._needed = needed
         self._gramians, self._options, self._log, self._bilinear = gramians, options, log, bilinear
         self._on_root = system.comm.on_root
         self._axis = gramians.splitting.axis.part_of(system)
@@ -151,7 +154,9 @@ class _Reduction:
         if band and not any(band[0] <= abs(pole) <= band[1] for pole in self._axis.poles()):
             beside = self._kept
         order = None if options.order is None else max(options.order - self._kept.order, 0)
-        return truncate(self._gramians, beside, replace(options, order=order), self._log)
+        return truncate(
+            self._gramians, beside, replace(options, order=order), self._log, self._needed
+        )
 
     def _stable_model(self, cut: Cut) -> ReducedModel:
         model = cut.kept.model

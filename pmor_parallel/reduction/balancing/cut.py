@@ -39,6 +39,8 @@ class Evidence:
     dc_gain: np.ndarray | None
     #: The part of the model that is kept whole, and counts towards the peak gain.
     beside: ReducedModel
+    #: How many singular values must be accurate, if fewer than are kept.
+    needed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def cut_as_requested(raw: Balanced, evidence: Evidence, options: Options) -> Cut
     kept = _stable_part(best, order, evidence.noise)
     order = len(kept.hsv)
     bound = tails[order] + allowance
-    defect = _hsv_defect(raw.hsv, best.hsv, order, evidence.noise)
+    defect = _hsv_defect(raw.hsv, best.hsv, min(order, evidence.needed or order), evidence.noise)
     is_exact = not evidence.residual
     if evidence.dc_gain is not None and kept.model.is_stable():
         static = [

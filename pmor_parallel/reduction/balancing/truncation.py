@@ -15,7 +15,13 @@ from pmor_parallel.reduction.balancing.hankel import Projection
 _LAST_GOAL = 1e-28
 
 
-def truncate(gramians: Gramians, beside: ReducedModel, options: Options, log: RunLog) -> Cut:
+def truncate(
+    gramians: Gramians,
+    beside: ReducedModel,
+    options: Options,
+    log: RunLog,
+    needed: int | None = None,
+) -> Cut:
     """Cut the stable part, refining the factors until the request is met. Collective.
 
     `beside` is the part of the model that is kept whole and counts towards the peak gain.
@@ -28,7 +34,7 @@ def truncate(gramians: Gramians, beside: ReducedModel, options: Options, log: Ru
             goal = refine_to_trusted(factors, max(goal, _LAST_GOAL))
         with log.phase("projection"):
             raw, noise = projection.balanced()
-            evidence = Evidence(factors.residual, noise, gramians.dc_gain, beside)
+            evidence = Evidence(factors.residual, noise, gramians.dc_gain, beside, needed)
             cut = gramians.stable_part.comm.on_root(cut_as_requested, raw, evidence, options)
         if cut.defect < 0.5 * best_defect or best_defect == np.inf:
             best_defect, its_residual = cut.defect, factors.residual
