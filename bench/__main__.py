@@ -27,6 +27,7 @@ SUITES = {
     "ranks": large.by_ranks,
     "dense": dense.against_slicot,
     "dense-scaling": dense.scaling,
+    "hsign": dense.hierarchical,
     "irka": interpolation.irka,
     "lqg": riccati.lqg,
     "beam": structures.beam,

@@ -51,3 +51,19 @@ def scaling(bench: Bench) -> None:
         rates = bench.on_ranks(ranks, "inversion.py", 4096)
         inversion, gemm = rates["inversion"], rates["gemm"]
         print_row(ranks, round(inversion), round(gemm), f"{inversion / gemm:.0%}")
+
+
+def hierarchical(bench: Bench) -> None:
+    print_header(
+        "Fractional diffusion", "n", "sign", "hsign", "MiB: sign, hsign", "HSV difference / σ₁"
+    )
+    for n in (2048, 4096, 8192):
+        model = f"example:fractional,n={n}"
+        runs = [bench.ours(model, "--order", 8, "--solver", name) for name in ("sign", "hsign")]
+        dense, own = (run.result.hsv[:8] for run in runs)
+        memory = ", ".join(f"{run.memory:.0f}" for run in runs)
+        difference = f"{abs(own - dense).max() / dense[0]:.0e}"
+        print_row(n, *(f"{run.seconds:.1f} s" for run in runs), memory, difference)
+    for n in (16384, 32768, 65536):
+        run = bench.ours(f"example:fractional,n={n}", "--order", 8)
+        print_row(n, "–", f"{run.seconds:.1f} s", f"–, {run.memory:.0f}", "–")

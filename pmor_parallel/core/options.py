@@ -154,7 +154,10 @@ class Options:
         choices=("auto", "plain", "stable"),
     )  # fmt: skip
     solver: str = _option(
-        "auto", str, "the solver for the Gramians", choices=("auto", *SPARSE_SOLVERS, "sign")
+        "auto",
+        str,
+        "the solver for the Gramians",
+        choices=("auto", *SPARSE_SOLVERS, "sign", "hsign"),
     )
     unstable: str = _option(
         "balance", str, "for unstable poles: use frequency-domain Gramians, or split them off",

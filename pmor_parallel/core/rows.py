@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+from pmor_parallel.core.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -59,6 +62,43 @@ class Identity:
         import scipy.sparse
 
         return scipy.sparse.eye(stop - start, self.n, start, format="csr")
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A square matrix, by a function of row and column indices that NumPy broadcasts."""
+
+    function: Callable[[Any, Any], Any]
+    n: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        import numpy as np
+
+        try:
+            values = np.asarray(self.function(rows[:, None], columns[None]))
+        except Exception as error:
+            raise InputError(f"The function that gives A raised {error!r}.") from error
+        shape = len(rows), len(columns)
+        if (
+            values.shape != shape
+            or values.dtype.kind not in "biuf"
+            or not np.isfinite(values).all()
+        ):
+            raise InputError("The function that gives A must return a finite real for each i, j.")
+        return values.astype(float, copy=False)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        import numpy as np
+
+        whole, step = np.empty((stop - start, self.n)), max(_ROWS_PER_READ // self.n, 1)
+        for first in range(start, stop, step):
+            rows = np.arange(first, min(first + step, stop))
+            whole[rows - start] = self.at(rows, np.arange(self.n))
+        return whole
 
 
 def transpose(matrix: Any) -> Any:

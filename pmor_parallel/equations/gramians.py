@@ -1,4 +1,4 @@
-"""Choosing between the sign function and ADI, and changing over when ADI stalls."""
+"""Choosing the solver of the Gramians, and changing over when ADI stalls."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.equations.dense_route import sign_gramians, why_sign_does_not_fit
 from pmor_parallel.equations.factors import Gramians
+from pmor_parallel.equations.hsign import hsign_gramians
 from pmor_parallel.equations.sparse_route import with_adi_gramians
 from pmor_parallel.linalg.dense import DenseMatrix
+from pmor_parallel.linalg.hierarchical import HierarchicalMatrix
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import refuse_empty_mass_rows
 
@@ -34,6 +36,10 @@ def with_gramians(
         refuse_empty_mass_rows(system.E)
     solver, reason = first_choice(system, options)
     reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
+    if solver == "hsign":
+        with log.phase("gramians"):
+            gramians = hsign_gramians(system, log.monitor, options.max_iterations)
+        return use(gramians)
     if solver != "sign":
         is_free = options.solver == "auto" and options.max_iterations is None
         if not is_free or why_sign_does_not_fit(system):
@@ -63,6 +69,8 @@ def first_choice(system: StateSpace, options: Options) -> tuple[str, str]:
     n = system.layout.n
     if options.solver != "auto":
         return options.solver, "asked for"
+    if isinstance(system.A, HierarchicalMatrix):
+        return "hsign", "A is held in hierarchical form"
     if options.linear_solver != "auto" or options.group_size is not None:
         return "adi", "the sparse solver's options were set"
     if isinstance(system.A, DenseMatrix) or isinstance(system.E, DenseMatrix):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.examples.burgers import burgers
 from pmor_parallel.examples.elastic_beam import elastic_beam
+from pmor_parallel.examples.fractional import fractional
 from pmor_parallel.examples.grids import transport
 from pmor_parallel.examples.mass_spring import mass_spring
 from pmor_parallel.examples.parametric_transport import parametric_transport
@@ -62,6 +63,7 @@ EXAMPLES = {
     "convdiff-2p": _parametric("1", _ALONG_AXES, p1=(0, 1), p2=(0, 1)),
     "convdiff-3p": _parametric("p0", _ALONG_AXES, p0=(0.1, 1), p1=(0, 1), p2=(0, 1)),
     "penzl": Example(penzl, {}),
+    "fractional": Example(fractional, {"n": Setting(2048, 2)}),
     "mass-spring": Example(mass_spring, {"n": Setting(1000), **_STRUCTURE}),
     "elastic-beam": Example(elastic_beam, {"grid": Setting(4), **_STRUCTURE}),
     "rlc-ladder": Example(rlc_ladder, {"n": Setting(1999, 3), "index": Setting(0, 0, 2)}),

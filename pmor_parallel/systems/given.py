@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Container, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.rows import Entries
 from pmor_parallel.linalg import distribute
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix, square_matrix
+from pmor_parallel.linalg.hierarchical import LARGEST_STORED, HierarchicalMatrix
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.tall import Tall
 
@@ -29,6 +33,9 @@ class GivenMatrices:
         """A vector stands for a column, or under one of the names in `rows` for a row."""
         self._comm = _common_communicator(given, comm)
         with self._comm.shared_errors():
+            if inspect.isroutine(A := given.get("A")) or isinstance(A, partial):
+                B = distribute.as_matrix("B", given["B"], vector_is_row=False)
+                given = {**given, "A": Entries(A, distribute.shape_of(B)[0])}
             self._matrices = {
                 name: distribute.as_matrix(name, matrix, vector_is_row=name in rows)
                 for name, matrix in given.items()
@@ -67,7 +74,10 @@ class GivenMatrices:
         self.layout, self.inputs, self.outputs = Layout(self._comm, n), m, p
 
     def square(self, name: str) -> SquareMatrix:
-        rows = distribute.own_rows(name, self._matrices[name], self.layout)
+        matrix = self._matrices[name]
+        if isinstance(matrix, Entries) and matrix.n > LARGEST_STORED:
+            return HierarchicalMatrix.of(matrix, self.layout)
+        rows = distribute.own_rows(name, matrix, self.layout)
         return square_matrix(self.layout, rows)
 
     def require_shape(self, name: str, shape: tuple[int, int]) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmor_parallel.linalg.hierarchical import HierarchicalMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
@@ -47,7 +48,9 @@ def equilibration(system: StateSpace) -> Scaling:
     if not system.comm.all((mass > 0).all()):
         return _two_sided(system)
     unit = power_of_two(1 / np.sqrt(mass))
-    if system.is_symmetric and not system.A.is_diagonal:
+    if isinstance(system.A, HierarchicalMatrix) or (
+        system.is_symmetric and not system.A.is_diagonal
+    ):
         return Scaling(unit, unit)
     similarity = _balancing_factors(system, unit)
     return Scaling(unit / similarity, unit * similarity)

@@ -1,0 +1,94 @@
+"""A binary tree over the rows of a layout, whose top levels split the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.layout import Layout
+
+LEAF = 128
+
+
+class Cluster:
+    """A range of rows, and the ranks that hold them. Every call is collective over those."""
+
+    def __init__(self, ranges: list[range], comm: Communicator | None) -> None:
+        """`ranges` are those of its ranks. With a single one there is no communicator."""
+        self._comm, rank = comm, comm.rank if comm else 0
+        self.rows, self.own = range(ranges[0].start, ranges[-1].stop), ranges[rank]
+        #: The halves in which this rank has rows. A leaf has neither.
+        self.children: list[Cluster | None] = [None, None]
+        if comm:
+            half = len(ranges) // 2
+            side, middle = int(rank >= half), ranges[half].start
+            ranks, inner = (ranges[:half], ranges[half:])[side], comm.split(side)
+            if len(ranks) == 1:
+                inner.free()
+            self.children[side] = Cluster(ranks, inner if len(ranks) > 1 else None)
+        else:
+            middle = (self.rows.start + self.rows.stop) // 2
+        self.halves = range(self.rows.start, middle), range(middle, self.rows.stop)
+        if not comm and len(self.rows) > LEAF:
+            self.children = [Cluster([rows], None) for rows in self.halves]
+        self._cut = int(np.clip(middle - self.own.start, 0, len(self.own)))
+
+    @classmethod
+    def over(cls, layout: Layout) -> Cluster:
+        """The caller destroys it."""
+        return cls(list(layout.ranges), layout.comm.split(0) if layout.comm.size > 1 else None)
+
+    @property
+    def is_leaf(self) -> bool:
+        return not any(self.children)
+
+    def split(self, X: Any) -> tuple[Any, Any]:
+        """This rank's rows, by halves."""
+        return X[: self._cut], X[self._cut :]
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return self._comm.sum(values) if self._comm else values
+
+    def max(self, value: float) -> float:
+        return float(self._comm.max(value)) if self._comm else value
+
+    def once(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._comm.on_root(function, *arguments) if self._comm else function(*arguments)
+
+    def qr(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of a matrix of which each rank has some rows, or none."""
+        Q, R = _qr(X)
+        if not self._comm:
+            return Q, R
+        parts = self._comm.gather(R)
+        outer, R = self.once(_qr, np.vstack(parts))
+        start = sum(map(len, parts[: self._comm.rank]))
+        return Q @ outer[start : start + Q.shape[1]], R
+
+    def destroy(self) -> None:
+        if self._comm:
+            for child in filter(None, self.children):
+                child.destroy()
+            self._comm.free()
+
+
+def bisection_order(pattern: scipy.sparse.csr_matrix) -> np.ndarray:
+    """An order of a graph's nodes in which few edges join the halves, at every level."""
+    order = np.arange(pattern.shape[0])
+    if len(order) <= LEAF:
+        return order
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    halves = np.split(order, [len(order) // 2])
+    return np.concatenate([half[bisection_order(pattern[half][:, half])] for half in halves])
+
+
+def _qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not X.size:
+        return np.zeros((len(X), 0)), np.zeros((0, X.shape[1]))
+    return scipy.linalg.qr(X, mode="economic", check_finite=False)

@@ -1,0 +1,202 @@
+"""Matrices whose off-diagonal blocks have low rank at every level (HODLR), spread by rows.
+
+Hackbusch, Hierarchical Matrices (Springer, 2015), chapter 3. Every call is collective over the
+cluster's ranks, and every array is this rank's rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pmor_parallel.core.svd import small_svd
+from pmor_parallel.linalg.clusters import Cluster
+
+#: What is dropped from a block, over the size of the matrix that it is part of.
+TOLERANCE = 1e-12
+_FIRST_WIDTH, _SPARE = 40, 8
+
+
+class LowRank(NamedTuple):
+    """U Vᵀ."""
+
+    U: np.ndarray
+    V: np.ndarray
+
+
+@dataclass(frozen=True)
+class Hodlr:
+    cluster: Cluster
+    #: About its norm.
+    size: float
+    #: A leaf has only this.
+    dense: np.ndarray
+    #: The diagonal blocks in which this rank has rows, and the two blocks beside them.
+    blocks: tuple[Hodlr | None, ...] = ()
+    beside: tuple[LowRank, ...] = ()
+
+    @classmethod
+    def from_rows(cls, cluster: Cluster, rows: Any) -> Hodlr:
+        """From dense or sparse rows, with all the columns of the whole matrix."""
+        if cluster.is_leaf:
+            block = rows[:, cluster.rows.start : cluster.rows.stop]
+            return _leaf(cluster, block.toarray() if scipy.sparse.issparse(block) else block.copy())
+        parts = cluster.split(rows)
+        pairs = zip(cluster.children, parts, strict=True)
+        blocks = [cls.from_rows(child, part) if child else None for child, part in pairs]
+        return _node(
+            cluster,
+            blocks,
+            [_sampled(cluster, parts[k], 1 - k, _size(cluster, blocks)) for k in (0, 1)],
+        )
+
+    @classmethod
+    def untruncated(
+        cls,
+        cluster: Cluster,
+        square: Callable[[range], np.ndarray],
+        beside: Callable[[Cluster, int], LowRank],
+    ) -> Hodlr:
+        """From each leaf, and the block of each half's rows. Not collective; call `truncated`."""
+        if cluster.is_leaf:
+            return _leaf(cluster, square(cluster.rows))
+        blocks = (
+            cls.untruncated(child, square, beside) if child else None for child in cluster.children
+        )
+        return cls(
+            cluster, 0.0, np.zeros((0, 0)), tuple(blocks), (beside(cluster, 0), beside(cluster, 1))
+        )
+
+    def truncated(self) -> Hodlr:
+        blocks = [M and M.truncated() for M in self.blocks]
+        return _node(self.cluster, blocks, list(self.beside)) if blocks else self
+
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate([self.dense.diagonal(), *(M.diagonal() for M in self.blocks if M)])
+
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> Hodlr:
+        """By two columns of factors."""
+        if not self.blocks:
+            return _leaf(self.cluster, left * self.dense * right.T)
+        L, R = self.cluster.split(left), self.cluster.split(right)
+        blocks = [M and M.scaled(L[k], R[k]) for k, M in enumerate(self.blocks)]
+        beside = [LowRank(L[k] * U, R[1 - k] * V) for k, (U, V) in enumerate(self.beside)]
+        return _node(self.cluster, blocks, beside)
+
+    @property
+    def rank(self) -> int:
+        """The largest of any block that this rank has rows in."""
+        return max([0, *(U.shape[1] for U, _ in self.beside), *(M.rank for M in self.blocks if M)])
+
+    def multiply(self, X: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if not self.blocks:
+            return (self.dense.T if transposed else self.dense) @ X
+        parts, images = self.cluster.split(X), []
+        for k in (0, 1):
+            U, V = self.beside[1 - k][::-1] if transposed else self.beside[k]
+            across = U @ self.cluster.sum(V.T @ parts[1 - k])
+            images.append(across + _times(self.blocks[k], parts[k], transposed))
+        return np.vstack(images)
+
+    def combined(self, weight: float, other: Hodlr, other_weight: float) -> Hodlr:
+        if not self.blocks:
+            return _leaf(self.cluster, weight * self.dense + other_weight * other.dense)
+        pairs = zip(self.blocks, other.blocks, strict=True)
+        blocks = [M.combined(weight, N, other_weight) if M and N else None for M, N in pairs]
+        beside = [
+            _joined(LowRank(weight * U, V), LowRank(other_weight * X, Y))
+            for (U, V), (X, Y) in zip(self.beside, other.beside, strict=True)
+        ]
+        return _node(self.cluster, blocks, beside)
+
+    def plus(self, update: LowRank) -> Hodlr:
+        if not self.blocks:
+            return _leaf(self.cluster, self.dense + update.U @ update.V.T)
+        U, V = map(self.cluster.split, update)
+        blocks = [M and M.plus(LowRank(U[k], V[k])) for k, M in enumerate(self.blocks)]
+        beside = [_joined(self.beside[k], LowRank(U[k], V[1 - k])) for k in (0, 1)]
+        return _node(self.cluster, blocks, beside)
+
+    def times(self, other: Hodlr) -> Hodlr:
+        if not self.blocks:
+            return _leaf(self.cluster, self.dense @ other.dense)
+        blocks, beside = [], []
+        for k in (0, 1):
+            (U, V), (X, Y), (P, Q) = self.beside[k], other.beside[1 - k], other.beside[k]
+            through = LowRank(U @ self.cluster.sum(V.T @ X), Y)
+            M, N = self.blocks[k], other.blocks[k]
+            blocks.append(M.times(N).plus(through) if M and N else None)
+            right = LowRank(U, _times(other.blocks[1 - k], V, True))
+            beside.append(_joined(LowRank(_times(M, P, False), Q), right))
+        return _node(self.cluster, blocks, beside)
+
+    def inverse(self) -> Hodlr:
+        """By the Woodbury formula. There is no pivoting between blocks, so check the result."""
+        if not self.blocks:
+            return _leaf(self.cluster, _inverse(self.dense))
+        cluster, inverses = self.cluster, [M and M.inverse() for M in self.blocks]
+        W = [_times(inverses[k], self.beside[k].U, False) for k in (0, 1)]
+        Z = [_times(inverses[k], self.beside[1 - k].V, True) for k in (0, 1)]
+        first, second = (cluster.sum(self.beside[k].V.T @ W[1 - k]) for k in (0, 1))
+        capacitance = np.block([[np.eye(len(first)), first], [second, np.eye(len(second))]])
+        rows = np.vsplit(-cluster.once(_inverse, capacitance), [len(first)])
+        G = [np.hsplit(part, [len(first)]) for part in rows]
+        blocks = [M and M.plus(LowRank(W[k] @ G[k][1 - k], Z[k])) for k, M in enumerate(inverses)]
+        return _node(cluster, blocks, [LowRank(W[k] @ G[k][k], Z[1 - k]) for k in (0, 1)])
+
+
+def _leaf(cluster: Cluster, dense: np.ndarray) -> Hodlr:
+    return Hodlr(cluster, float(np.linalg.norm(dense, axis=1).max(initial=0.0)), dense)
+
+
+def _size(cluster: Cluster, blocks: list[Hodlr | None]) -> float:
+    return cluster.max(max(M.size for M in blocks if M))
+
+
+def _node(cluster: Cluster, blocks: list[Hodlr | None], beside: list[LowRank]) -> Hodlr:
+    """With the blocks beside the diagonal truncated."""
+    size, truncated = _size(cluster, blocks), []
+    for U, V in beside:
+        (left, R), (right, S) = cluster.qr(U), cluster.qr(V)
+        if R.size and S.size:
+            X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T))
+            size = max(size, float(values[0]))
+            kept = values > TOLERANCE * size
+            U, V = left @ (X[:, kept] * values[kept]), right @ Yt[kept].T
+        truncated.append(LowRank(U, V))
+    return Hodlr(cluster, size, np.zeros((0, 0)), tuple(blocks), tuple(truncated))
+
+
+def _times(block: Hodlr | None, X: np.ndarray, transposed: bool) -> np.ndarray:
+    return block.multiply(X, transposed) if block else X
+
+
+def _joined(first: LowRank, second: LowRank) -> LowRank:
+    return LowRank(np.hstack([first.U, second.U]), np.hstack([first.V, second.V]))
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """A singular block must not stop one rank alone; NaN reaches the caller's check instead."""
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _sampled(cluster: Cluster, rows: Any, half: int, size: float) -> LowRank:
+    """The columns of that half, from their products with ever more random vectors."""
+    columns, width = cluster.halves[half], _FIRST_WIDTH
+    block = rows[:, columns.start : columns.stop]
+    while True:
+        probes = np.random.default_rng(width).standard_normal((len(columns), width))
+        Q, R = cluster.qr(block @ probes)
+        values = abs(R.diagonal())
+        if len(values) < width or values[-_SPARE:].max() <= TOLERANCE * max(size, values.max()):
+            break
+        width *= 2
+    own = slice(max(cluster.own.start - columns.start, 0), max(cluster.own.stop - columns.start, 0))
+    return LowRank(Q, cluster.sum(np.asarray(block.T @ Q))[own])
