@@ -41,12 +41,15 @@ def passivity_of(model: ReducedModel) -> Passivity:
         for pole in poles[is_on_axis]
     ]
     beside = [
-        1j * abs(pole) + gap * turns for pole, gap in zip(poles[is_on_axis], gaps, strict=True)
+        (abs(pole.imag), 1j * abs(pole) + gap * turns)
+        for pole, gap in zip(poles[is_on_axis], gaps, strict=True)
     ]
-    for points in [*beside, *[1e3 * high * turns] * (len(poles) < model.order)]:
+    if len(poles) < model.order:
+        beside.append((1e3 * high, 1e3 * high * turns))
+    for frequency, points in beside:
         values = model.transfer(points)
         if (_least(values) < -1e-3 * gains(values)).any():
-            return Passivity(False, -np.inf, float(abs(points[1].imag) or abs(points[1])))
+            return Passivity(False, -np.inf, float(frequency))
     response = Response(model, float(np.sqrt(low * high)))
     edges = np.unique([0.0, *_crossings(model, high), 1e3 * high])
     omega = [sampling((0.0, 1e3 * high), low / 30, [response]), (edges[1:] + edges[:-1]) / 2]

@@ -32,7 +32,8 @@ from pmor_parallel.reduction.family.member import (
 _SLACKS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
 
 
-def positive_real(working: Working) -> Member:
+def require_passive(working: Working) -> float:
+    """The margin by which it is."""
     own, (outputs, inputs) = working.stable, working.stable.D.shape
     if outputs != inputs:
         raise InputError(f"Passivity needs as many outputs as inputs, not {outputs} and {inputs}.")
@@ -42,13 +43,30 @@ def positive_real(working: Working) -> Member:
         cause = f"(G + Gᴴ) / 2 has the eigenvalue {found.margin:.3g}"
         cause = cause if found.margin > -np.inf else "it has a pole that gives off energy"
         raise InputError(f"The model is not passive: at {where:.6g} rad/s, {cause}.")
+    return found.margin
+
+
+def require_bounded_real(working: Working) -> float:
+    """Its peak gain."""
+    working.require_stable("bounded real")
+    peak = peak_gain(working.stable)
+    if peak.gain > 1 + 3 * working.error + 1e-10:
+        raise InputError(
+            f"The model is not bounded real: at {working.user_frequency(peak.frequency):.6g} "
+            f"rad/s its gain is {peak.gain:.6g}, over 1."
+        )
+    return peak.gain
+
+
+def positive_real(working: Working) -> Member:
+    own, margin = working.stable, require_passive(working)
 
     def solution(model: ReducedModel) -> np.ndarray:
         return riccati(model.A, model.B, 0 * model.A, -model.D - model.D.T, -model.C.T)
 
-    margin = min(found.margin, np.linalg.eigvalsh(own.D + own.D.T)[0] / 2)
+    margin = min(margin, np.linalg.eigvalsh(own.D + own.D.T)[0] / 2)
     balanced, slack = _balanced(
-        lambda slack: with_feedthrough(own, own.D + slack * np.eye(inputs)),
+        lambda slack: with_feedthrough(own, own.D + slack * np.eye(len(own.D))),
         solution,
         margin,
         working.gain,
@@ -66,13 +84,7 @@ def positive_real(working: Working) -> Member:
 
 
 def bounded_real(working: Working) -> Member:
-    working.require_stable("bounded real")
-    own, peak = working.stable, peak_gain(working.stable)
-    if peak.gain > 1 + 3 * working.error + 1e-10:
-        raise InputError(
-            f"The model is not bounded real: at {working.user_frequency(peak.frequency):.6g} "
-            f"rad/s its gain is {peak.gain:.6g}, over 1."
-        )
+    own, gain = working.stable, require_bounded_real(working)
 
     def solution(model: ReducedModel) -> np.ndarray:
         R = model.D.T @ model.D - np.eye(model.B.shape[1])
@@ -81,8 +93,8 @@ def bounded_real(working: Working) -> Member:
     def shrunk(slack: float) -> ReducedModel:
         return ReducedModel(own.A, own.B, (1 - slack) * own.C, (1 - slack) * own.D)
 
-    balanced, slack = _balanced(shrunk, solution, 1 - peak.gain, 1.0)
-    bounds = tail_bounds(balanced.hsv) + slack * peak.gain
+    balanced, slack = _balanced(shrunk, solution, 1 - gain, 1.0)
+    bounds = tail_bounds(balanced.hsv) + slack * gain
     return Member(balanced.hsv, lambda order: Small(balanced.leading(order).model), bounds)
 
 

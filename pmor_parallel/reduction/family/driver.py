@@ -26,12 +26,21 @@ from pmor_parallel.systems.lti import StateSpace
 _AIM, _ACCEPTED = 1e-4, 3e-3
 # Its error over the peak gain: at first, at first for a small model, and at the least.
 _FIRST, _FIRST_IF_SMALL, _FINEST = 1e-7, 1e-11, 1e-12
-_SMALL = 200
+_SMALL = 600
+# Their equations and their promises are about the whole of G, so no part of it can be left out.
+_NEED_PROPER = ("lqg", "bounded-real", "stochastic")
 
 
 def by_member(system: StateSpace, options: Options, log: RunLog) -> Outcome:
     if system.dt and options.method in ("lqg", "time-limited"):
         raise InputError(f"{options.method} takes only models in continuous time.")
+    if options.method in _NEED_PROPER and log.details.get("descriptor", {}).get(
+        "polynomial_states"
+    ):
+        raise InputError(
+            f"The model's gain grows without bound with the frequency, and {options.method} needs "
+            "it to be bounded. bt, spa and positive-real take such a model."
+        )
     bilinear = Bilinear(system.dt, 1.0) if system.dt else None
     own = (
         replace(options, band=bilinear.band(options.band)) if bilinear and options.band else options
@@ -76,6 +85,8 @@ def _working(
             error + float(np.linalg.norm(missing, 2)),
         )
     if bilinear:
+        if (abs(aside.poles() + 1) < 1e-7).any():
+            raise InputError(f"{options.method} takes no model with a pole at z = −1. bt does.")
         aside, stable = bilinear.continuous(aside), bilinear.continuous(stable)
         aside, stable = (
             with_feedthrough(aside, 0 * rom.D),
@@ -87,6 +98,7 @@ def _working(
         error,
         options,
         bilinear.user_frequency if bilinear else float,
+        1.0 if options.rtol is None else inner.gain or 1.0,
     )
 
 
@@ -106,8 +118,10 @@ def _outcome(
         log.warnings[:] = [text for text in log.warnings if "which the result keeps" not in text]
     if options.method == "frequency-limited":
         log.details["error_band"] = options.band
-    if answer.has_own_measure:
+    if answer.measured_as:
         log.details["tolerance_is_local"] = True
+        if tolerance and (answer.error is None or answer.error > tolerance):
+            log.warn(f"The tolerance holds for {answer.measured_as}, not at every frequency.")
     for warning in small.warnings:
         log.warn(warning)
     if options.order not in (None, rom.order):
@@ -118,7 +132,12 @@ def _outcome(
             else "equal values and poles that are not stable stay together"
         )
         log.warn(f"The order is {rom.order}, not {options.order}: {reason}.")
-    failure, unstable = small.failure, int(np.count_nonzero(small.model.poles().real >= 0))
+    failure, unstable = small.failure, answer.unstable
+    if unstable < working.aside.order:
+        log.warn(
+            f"Of the model's poles that are not stable, the result has {unstable} in "
+            f"{working.aside.order}, so the two may drift apart in open loop."
+        )
     if unstable > working.aside.order:
         if (
             options.method in ("lqg", "frequency-limited", "time-limited")
@@ -127,7 +146,7 @@ def _outcome(
             log.warn(f"The reduced model is not stable, which {options.method} does not promise.")
         else:
             failure = "Rounding has made the reduced model unstable. Try a lower --order."
-    if tolerance and answer.measured + working.error * (not answer.has_own_measure) > tolerance:
+    if tolerance and answer.measured + working.error * (not answer.measured_as) > tolerance:
         failure = (
             f"The tolerance {tolerance:.3g} is out of reach: the error stops at "
             f"{answer.measured + working.error:.3g}. Ask for less."
@@ -147,7 +166,7 @@ def _outcome(
         bound=None if answer.error is None else answer.error + working.error,
         bound_kind=None if answer.error is None else "guaranteed" if is_guaranteed else "estimate",
         gain=inner.gain if options.rtol else None,
-        stable=not unstable and (options.method == "lqg" or not working.aside.order),
+        stable=not unstable,
         failure=failure,
         is_judged=True,
         states=states,

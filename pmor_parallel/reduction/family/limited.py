@@ -7,7 +7,10 @@ unstable result has its poles mirrored and its outputs fitted again, if that doe
 
 from __future__ import annotations
 
+import io
+import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import cache
 
 import numpy as np
@@ -52,7 +55,12 @@ def time_limited(working: Working) -> Member:
         small.facts["horizon_error"] = impulse.distance(small.model) + working.error
         return small
 
-    return Member(values, reduced, measure=lambda small: small.facts["horizon_error"])
+    return Member(
+        values,
+        reduced,
+        measure=lambda small: small.facts["horizon_error"],
+        measured_as=f"times up to {end:g}",
+    )
 
 
 def _truncations(
@@ -93,7 +101,10 @@ def _resolvent_integral(A: np.ndarray, omega: float) -> np.ndarray:
     """Of (iν − A)⁻¹ / 2π over |ν| ≤ ω."""
     if omega in (0.0, np.inf):
         return np.eye(len(A)) * (0.5 if omega else 0.0)
-    return scipy.linalg.logm(1j * omega * np.eye(len(A)) - A).imag / np.pi
+    # SciPy prints or warns from an error of 2e-13 on. The result's own error is measured anyway.
+    with redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return scipy.linalg.logm(1j * omega * np.eye(len(A)) - A).imag / np.pi
 
 
 def _absolute(M: np.ndarray) -> np.ndarray:

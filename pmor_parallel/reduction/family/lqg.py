@@ -46,10 +46,17 @@ def lqg(working: Working) -> Member:
         }
         return Small(model, facts, () if stabilizes else (_UNSTABILIZED,))
 
-    # The error at a pole on the axis has no bound, unless that pole is kept exactly.
-    is_on_axis = (abs(working.aside.poles().real) < 1e-9 * working.rates[0]).any()
-    measure = (lambda small: small.facts["coprime_factor_bound"]) if is_on_axis else None
-    return Member(balanced.hsv, reduced, measure=measure, covers_aside=True)
+    zero = max(1e-9 * working.rates[0], 1e-13 * working.rates[1])
+    if (abs(working.aside.poles().real) >= zero).all():
+        return Member(balanced.hsv, reduced, covers_aside=True)
+    # The error at a pole on the axis has no bound. The factors have gain 1, whatever G has.
+    return Member(
+        balanced.hsv,
+        reduced,
+        measure=lambda small: small.facts["coprime_factor_bound"] * working.unit,
+        measured_as="the coprime factors",
+        covers_aside=True,
+    )
 
 
 def _controller(model: ReducedModel, values: np.ndarray) -> ReducedModel:

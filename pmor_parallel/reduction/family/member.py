@@ -30,6 +30,8 @@ class Working:
     options: Options
     #: Its frequencies, as the user knows them.
     user_frequency: Callable[[float], float] = float
+    #: The gain that the tolerance is relative to; 1 if it is absolute.
+    unit: float = 1.0
 
     @cached_property
     def rates(self) -> tuple[float, float]:
@@ -94,6 +96,8 @@ class Member:
     bounds: np.ndarray | None = None
     #: What a tolerance is held against, if not the error's peak gain.
     measure: Callable[[Small], float] | None = None
+    #: What that is the error of, in words.
+    measured_as: str = ""
     #: Whether `reduced` stands for the poles that are not stable too.
     covers_aside: bool = False
 

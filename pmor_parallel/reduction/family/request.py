@@ -8,15 +8,21 @@ from functools import cache
 
 import numpy as np
 
+from pmor_parallel.analysis.response import UNDAMPED
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.reduction.balancing.order import clean_cut
-from pmor_parallel.reduction.family.dissipative import bounded_real, positive_real
+from pmor_parallel.reduction.family.dissipative import (
+    bounded_real,
+    positive_real,
+    require_bounded_real,
+    require_passive,
+)
 from pmor_parallel.reduction.family.hankel_norm import hankel
 from pmor_parallel.reduction.family.limited import frequency_limited, time_limited
 from pmor_parallel.reduction.family.lqg import lqg
 from pmor_parallel.reduction.family.member import Member, Small, Working
 from pmor_parallel.reduction.family.spa import spa
-from pmor_parallel.reduction.family.stochastic import stochastic
+from pmor_parallel.reduction.family.stochastic import require_stochastic, stochastic
 
 MEMBERS: dict[str, Callable[[Working], Member]] = {
     "spa": spa,
@@ -27,6 +33,12 @@ MEMBERS: dict[str, Callable[[Working], Member]] = {
     "stochastic": stochastic,
     "frequency-limited": frequency_limited,
     "time-limited": time_limited,
+}
+# These refuse a model even if it has no stable state to reduce.
+_REQUIREMENTS: dict[str, Callable[[Working], object]] = {
+    "positive-real": require_passive,
+    "bounded-real": require_bounded_real,
+    "stochastic": require_stochastic,
 }
 
 
@@ -40,15 +52,19 @@ class Answer:
     is_bound: bool
     #: What the tolerance was held against.
     measured: float
-    has_own_measure: bool
+    #: What that is the error of, if not of the response.
+    measured_as: str
+    #: How many poles are not stable.
+    unstable: int
 
 
 def answered(working: Working, tolerance: float | None) -> Answer:
     options, aside = working.options, working.aside
     if not working.stable.order and not (options.method == "lqg" and aside.order):
-        return Answer(
-            Small(side_by_side(aside, working.stable)), np.zeros(0), 0.0, True, 0.0, False
-        )
+        if require := _REQUIREMENTS.get(options.method):
+            require(working)
+        small = Small(side_by_side(aside, working.stable))
+        return Answer(small, np.zeros(0), 0.0, True, 0.0, "", aside.order)
     member = MEMBERS[options.method](working)
     reduced, count = cache(member.reduced), len(member.values)
     band = options.band if options.method == "frequency-limited" else None
@@ -77,8 +93,13 @@ def answered(working: Working, tolerance: float | None) -> Answer:
     else:
         order = cut(_least_order(lambda r: measured(cut(r)) <= tolerance - working.error, count))
     small = reduced(order)
+    poles = small.model.poles()
+    # Rounding leaves a pole of the axis a little to either side.
+    margin = 1e-12 * abs(poles).max(initial=0.0) if member.covers_aside and aside.order else 0.0
+    unstable = int(np.count_nonzero(poles.real >= -margin))
     if not member.covers_aside:
         small = replace(small, model=side_by_side(aside, small.model))
+        unstable += aside.order
     is_known = not (member.measure and member.covers_aside)
     return Answer(
         small,
@@ -86,7 +107,8 @@ def answered(working: Working, tolerance: float | None) -> Answer:
         error(order) if is_known else None,
         member.bounds is not None,
         measured(order),
-        member.measure is not None,
+        member.measured_as,
+        unstable,
     )
 
 
@@ -105,15 +127,17 @@ def state_map(
     working: ReducedModel, rom: ReducedModel, band: tuple[float, float] | None
 ) -> np.ndarray:
     """[V F] for which V x_r + F u is nearest to the working model's states, over frequencies."""
-    poles = rom.poles()
-    rates = abs(np.log(poles[poles != 0]) / rom.dt) if rom.dt else abs(poles)
-    rates = rates[rates > 1e-12 * rates.max(initial=0.0)]
+    poles, rates = _moving_poles(working), abs(_moving_poles(rom))
+    # lqg moves a pole of the axis a little. Beside it the states differ, and would rule the fit.
+    rates = rates[rates > 0.1 * min(abs(poles), default=0.0)]
     if not len(rates):
         rates = np.ones(1)
     low, high = band or (0.0, np.inf)
     high = min(high, np.pi / rom.dt if rom.dt else 10 * max(rates.max(), low))
     omega = np.append(np.geomspace(low or min(rates.min(), high) / 100, high, 40), 1.0001 * rates)
     omega = omega[(low <= omega) & (omega <= high)]
+    for pole in poles[abs(poles.real) < UNDAMPED * abs(poles)]:
+        omega = np.where(abs(omega / abs(pole) - 1) < 1e-2, 1.01 * abs(pole), omega)
     wanted, states = (
         ReducedModel(own.A, own.B, np.eye(own.order), dt=own.dt).frequency_response(omega)
         for own in (working, rom)
@@ -122,3 +146,10 @@ def state_map(
     given, wanted = (np.hstack([*X.real, *X.imag]) for X in (given, wanted))
     sizes = np.linalg.norm(given, axis=1)[:, None] + 1e-300
     return (np.linalg.lstsq((given / sizes).T, wanted.T, rcond=None)[0] / sizes).T
+
+
+def _moving_poles(model: ReducedModel) -> np.ndarray:
+    """In continuous time, without those at the origin."""
+    poles = model.poles() + 0j
+    poles = np.log(poles[poles != 0]) / model.dt if model.dt else poles
+    return poles[abs(poles) > 1e-12 * abs(poles).max(initial=0.0)]

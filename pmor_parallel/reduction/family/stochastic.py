@@ -28,8 +28,26 @@ from pmor_parallel.reduction.family.member import (
 _FILLING = 1e-6
 
 
-def stochastic(working: Working) -> Member:
+def require_stochastic(working: Working) -> None:
     working.require_stable("of minimum phase")
+    if working.options.preserve != "minimum-phase":
+        return
+    if (zero := _right_zero(working.stable, working.rates[0], working.rates[1])) is None:
+        return
+    # In discrete time, s = 1 stands for z = ∞.
+    if working.user_frequency is not float and abs(zero - 1) < 1e-4:
+        cause = "it has a delay, since D is not of full rank"
+    else:
+        cause = (
+            f"it has a zero that is not stable, at {working.user_frequency(abs(zero)):.6g} rad/s"
+        )
+    raise InputError(
+        f"The model is not of minimum phase: {cause}. --method stochastic keeps such zeros."
+    )
+
+
+def stochastic(working: Working) -> Member:
+    require_stochastic(working)
     is_tall = len(working.stable.C) > working.stable.B.shape[1]
     given = transposed(working.stable) if is_tall else working.stable
     own = with_feedthrough(given, _of_full_rank(given, _FILLING * working.gain))
@@ -37,17 +55,15 @@ def stochastic(working: Working) -> Member:
         not np.array_equal(own.D, given.D),
         working.options.preserve == "minimum-phase",
     )
-    if is_required and (zero := _right_zero(given, working.rates[1])) is not None:
-        raise InputError(
-            f"The model is not of minimum phase: it has a zero that is not stable, at "
-            f"{working.user_frequency(abs(zero)):.6g} rad/s."
-        )
     P = lyapunov(own.A.T, own.B @ own.B.T)
     try:
         Q = riccati(own.A, P @ own.C.T + own.B @ own.D.T, 0 * P, -own.D @ own.D.T, -own.C.T)
     except NumericalError as error:
         raise NumericalError(f"{error} G must have full rank at every frequency.") from error
     balanced = balanced_by(own, P, Q)
+
+    def is_of_minimum_phase(model: ReducedModel) -> bool:
+        return _right_zero(model, working.rates[0], np.inf) is None
 
     def reduced(order: int) -> Small:
         model, rest = balanced.leading(order).model, balanced.hsv[order:]
@@ -59,27 +75,36 @@ def stochastic(working: Working) -> Member:
                 "D is not of full rank, so the relative error has no bound at high frequencies."
             )
             small = replace(small, warnings=(warning,))
-            if _right_zero(small.model, np.inf) is not None and _right_zero(model, np.inf) is None:
+            if not is_of_minimum_phase(small.model) and is_of_minimum_phase(model):
                 more = f"To keep the minimum phase, D was changed by {_FILLING * working.gain:.2g}."
                 small = replace(small, model=model, warnings=(warning, more))
-        if own.D.shape[0] == own.D.shape[1]:
-            small.facts["minimum_phase"] = _right_zero(small.model, np.inf) is None
-            if is_required and not small.facts["minimum_phase"]:
-                small = replace(
-                    small, failure="The result is not of minimum phase. Try another --order."
-                )
+        small.facts["minimum_phase"] = is_of_minimum_phase(small.model)
+        if is_required and not small.facts["minimum_phase"]:
+            advice = "Only a D of full rank guarantees it." if is_filled else "Try another --order."
+            small = replace(small, failure=f"The result is not of minimum phase. {advice}")
         return replace(small, model=transposed(small.model)) if is_tall else small
 
     return Member(balanced.hsv, reduced)
 
 
-def _right_zero(model: ReducedModel, fastest: float) -> complex | None:
+def _right_zero(model: ReducedModel, slowest: float, fastest: float) -> complex | None:
     """The slowest, if there is one. Far above the poles, truncation alone makes such zeros."""
-    if model.D.shape[0] != model.D.shape[1]:
-        return None
-    zeros = zeros_of(model)
-    zeros = zeros[(zeros.real > 1e-10 * abs(zeros)) & (abs(zeros) < 1e3 * fastest)]
-    return complex(min(zeros, key=abs)) if len(zeros) else None
+    if len(model.C) > model.B.shape[1]:
+        model = transposed(model)
+    outputs, inputs = model.D.shape
+    # A mix of the inputs keeps the zeros, and adds some at which G itself has full rank.
+    mix = np.random.default_rng(0).normal(size=(inputs, outputs))
+    mix = np.eye(inputs) if inputs == outputs else mix
+    zeros = zeros_of(ReducedModel(model.A, model.B @ mix, model.C, model.D @ mix))
+    # Rounding moves a zero at the origin, which every velocity output has, to either side.
+    is_right = zeros.real > 1e-10 * abs(zeros) + 1e-6 * slowest
+    for zero in sorted(zeros[is_right & (abs(zeros) < 1e3 * fastest)], key=abs):
+        if inputs == outputs:
+            return complex(zero)
+        at, beside = np.linalg.svd(model.transfer(zero * np.array([1, 1.1])), compute_uv=False)
+        if at[-1] < 1e-5 * beside[-1]:
+            return complex(zero)
+    return None
 
 
 def _of_full_rank(model: ReducedModel, size: float) -> np.ndarray:
