@@ -17,6 +17,8 @@ from pmor_parallel.core.reduced import ReducedModel
 
 # Relative to the gain at the same frequency, and to the gain among the poles.
 _ROUNDING, _FLOOR = 1e-10, 1e-13
+# Splitting a pencil leaves the M of a term s M this far from symmetric.
+_SKEW = 1e-8
 
 
 class Passivity(NamedTuple):
@@ -58,6 +60,8 @@ def passivity_of(model: ReducedModel) -> Passivity:
         everywhere = everywhere[abs(everywhere - abs(pole)) > gap]
     values = response(everywhere)
     least, sizes = _least(values), gains(values)
+    if len(poles) < model.order:
+        least = least + _SKEW * sizes[np.argmax(everywhere)] * everywhere / everywhere.max()
     excess = least + _ROUNDING * sizes + _FLOOR * sizes[everywhere <= high].max(initial=0.0)
     worst = int(np.argmin(np.where(excess < 0, least, np.inf) if excess.min() < 0 else least))
     return Passivity(bool(excess.min() >= 0), float(least[worst]), float(everywhere[worst]))

@@ -7,6 +7,8 @@ import scipy.signal
 from mpi4py import MPI
 
 import pmor_parallel as pmor
+from pmor_parallel.analysis.passivity import passivity_of
+from pmor_parallel.core.reduced import ReducedModel
 
 pytestmark = pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="all of this happens on one rank")
 
@@ -122,3 +124,15 @@ def test_the_basis_gives_the_states(method, leak):
     states = basis.local @ np.linalg.solve(s * rom.E - rom.A, rom.B) + basis.feedthrough
     expected = np.linalg.solve(s * np.eye(20) - model["A"], model["B"])
     assert abs(states - expected).max() < 5e-3 * abs(expected).max()
+
+
+@pytest.mark.parametrize(("skew", "is_passive"), [(1e-9, True), (1e-6, False)])
+def test_an_inductance_may_be_skew_by_rounding_only(skew, is_passive):
+    """G(s) = I / (s + 1) + s M."""
+    one, M = np.eye(2), np.array([[1, skew], [-skew, 1]])
+    E = scipy.linalg.block_diag(one, np.eye(4, k=2))
+    B, C = np.vstack([one, 0 * one, one]), np.hstack([one, M, 0 * one])
+    assert (
+        passivity_of(ReducedModel(-np.eye(6), B, -C * [-1, -1, 1, 1, 1, 1], 0 * M, E)).passive
+        == is_passive
+    )

@@ -11,6 +11,7 @@ import numpy as np
 from pmor_parallel.analysis.response import UNDAMPED
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.reduction.balancing.order import clean_cut
+from pmor_parallel.reduction.balancing.rounding import rounding_error
 from pmor_parallel.reduction.family.dissipative import (
     bounded_real,
     positive_real,
@@ -34,6 +35,8 @@ MEMBERS: dict[str, Callable[[Working], Member]] = {
     "frequency-limited": frequency_limited,
     "time-limited": time_limited,
 }
+# Balancing once more rounds the matrices once more.
+_ROUNDING_MARGIN = 4.0
 # These refuse a model even if it has no stable state to reduce.
 _REQUIREMENTS: dict[str, Callable[[Working], object]] = {
     "positive-real": require_passive,
@@ -97,6 +100,7 @@ def answered(working: Working, tolerance: float | None) -> Answer:
     # Rounding leaves a pole of the axis a little to either side.
     margin = 1e-12 * abs(poles).max(initial=0.0) if member.covers_aside and aside.order else 0.0
     unstable = int(np.count_nonzero(poles.real >= -margin))
+    rounding = 0.0 if unstable else _ROUNDING_MARGIN * rounding_error(small.model)
     if not member.covers_aside:
         small = replace(small, model=side_by_side(aside, small.model))
         unstable += aside.order
@@ -104,7 +108,7 @@ def answered(working: Working, tolerance: float | None) -> Answer:
     return Answer(
         small,
         member.values,
-        error(order) if is_known else None,
+        error(order) + rounding if is_known else None,
         member.bounds is not None,
         measured(order),
         member.measured_as,
@@ -135,7 +139,7 @@ def state_map(
     low, high = band or (0.0, np.inf)
     high = min(high, np.pi / rom.dt if rom.dt else 10 * max(rates.max(), low))
     omega = np.append(np.geomspace(low or min(rates.min(), high) / 100, high, 40), 1.0001 * rates)
-    omega = omega[(low <= omega) & (omega <= high)]
+    omega = np.compress((low <= omega) & (omega <= high), omega)
     for pole in poles[abs(poles.real) < UNDAMPED * abs(poles)]:
         omega = np.where(abs(omega / abs(pole) - 1) < 1e-2, 1.01 * abs(pole), omega)
     wanted, states = (
