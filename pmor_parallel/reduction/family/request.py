@@ -131,7 +131,7 @@ def state_map(
     working: ReducedModel, rom: ReducedModel, band: tuple[float, float] | None
 ) -> np.ndarray:
     """[V F] for which V x_r + F u is nearest to the working model's states, over frequencies."""
-    poles, rates = _moving_poles(working), abs(_moving_poles(rom))
+    poles, rates = _moving_poles(working), np.abs(_moving_poles(rom))
     # lqg moves a pole of the axis a little. Beside it the states differ, and would rule the fit.
     rates = rates[rates > 0.1 * min(abs(poles), default=0.0)]
     if not len(rates):
@@ -139,9 +139,9 @@ def state_map(
     low, high = band or (0.0, np.inf)
     high = min(high, np.pi / rom.dt if rom.dt else 10 * max(rates.max(), low))
     omega = np.append(np.geomspace(low or min(rates.min(), high) / 100, high, 40), 1.0001 * rates)
-    omega = np.compress((low <= omega) & (omega <= high), omega)
+    omega = omega[(low <= omega) & (omega <= high)]
     for pole in poles[abs(poles.real) < UNDAMPED * abs(poles)]:
-        omega = np.where(abs(omega / abs(pole) - 1) < 1e-2, 1.01 * abs(pole), omega)
+        omega[abs(omega / abs(pole) - 1) < 1e-2] = 1.01 * abs(pole)
     wanted, states = (
         ReducedModel(own.A, own.B, np.eye(own.order), dt=own.dt).frequency_response(omega)
         for own in (working, rom)
