@@ -17,6 +17,8 @@ from pmor_parallel.core.reduced import ReducedModel
 
 # Relative to the gain at the same frequency, and to the gain among the poles.
 _ROUNDING, _FLOOR = 1e-10, 1e-13
+# Splitting a pencil leaves the M of a term s M this far from symmetric.
+_SKEW = 1e-8
 
 
 class Passivity(NamedTuple):
@@ -41,12 +43,15 @@ def passivity_of(model: ReducedModel) -> Passivity:
         for pole in poles[is_on_axis]
     ]
     beside = [
-        1j * abs(pole) + gap * turns for pole, gap in zip(poles[is_on_axis], gaps, strict=True)
+        (abs(pole.imag), 1j * abs(pole) + gap * turns)
+        for pole, gap in zip(poles[is_on_axis], gaps, strict=True)
     ]
-    for points in [*beside, *[1e3 * high * turns] * (len(poles) < model.order)]:
+    if len(poles) < model.order:
+        beside.append((1e3 * high, 1e3 * high * turns))
+    for frequency, points in beside:
         values = model.transfer(points)
         if (_least(values) < -1e-3 * gains(values)).any():
-            return Passivity(False, -np.inf, float(abs(points[1].imag) or abs(points[1])))
+            return Passivity(False, -np.inf, float(frequency))
     response = Response(model, float(np.sqrt(low * high)))
     edges = np.unique([0.0, *_crossings(model, high), 1e3 * high])
     omega = [sampling((0.0, 1e3 * high), low / 30, [response]), (edges[1:] + edges[:-1]) / 2]
@@ -55,6 +60,8 @@ def passivity_of(model: ReducedModel) -> Passivity:
         everywhere = everywhere[abs(everywhere - abs(pole)) > gap]
     values = response(everywhere)
     least, sizes = _least(values), gains(values)
+    if len(poles) < model.order:
+        least = least + _SKEW * sizes[np.argmax(everywhere)] * everywhere / everywhere.max()
     excess = least + _ROUNDING * sizes + _FLOOR * sizes[everywhere <= high].max(initial=0.0)
     worst = int(np.argmin(np.where(excess < 0, least, np.inf) if excess.min() < 0 else least))
     return Passivity(bool(excess.min() >= 0), float(least[worst]), float(everywhere[worst]))
