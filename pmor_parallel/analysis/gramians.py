@@ -77,7 +77,13 @@ def riccati_solution(given: StateSpace, dual: bool, options: Options) -> Solutio
     if given.dt or given.constraints:
         raise InputError("The Riccati equation is solved in continuous time, for a regular E.")
     with _equilibrated(given, not dual) as (system, units):
-        gramians = _solved(system, options, 1.0, given.dt, takes_unstable=True)
+        try:
+            gramians = _solved(system, options, 1.0, given.dt, takes_unstable=True)
+        except UnstableModelError as error:
+            message = (
+                "riccati cannot start from a model with a pole on the axis. The method lqg can."
+            )
+            raise UnstableModelError(message, error.pole) from error
         Z, record = riccati_factor(system, gramians, dual, options)
         return _checked(Z.scaled_rows(units), record)
 

@@ -61,7 +61,10 @@ def _as_text(facts: dict[str, Any]) -> str:
     if poles := facts["unstable_poles"]:
         lines.append(("poles", ", ".join(f"{complex(*pole):.6g}" for pole in poles[:6])))
     lines += [
-        ("passive form", _ANSWERS[facts["passive_structure"]]),
+        (
+            "passive form",
+            "yes" if facts["passive_structure"] else "no, but it may still be passive",
+        ),
         ("method", f"{facts['method'] or 'none'}: {facts['reason']}"),
         ("memory", f"about {facts['memory_mib']} MiB a rank, on {facts['ranks']}"),
         *(("note", note) for note in facts["notes"]),

@@ -24,9 +24,8 @@ from pmor_parallel.systems.lti import StateSpace
 
 # The working model's error over the result's: what is aimed at, and what is accepted.
 _AIM, _ACCEPTED = 1e-4, 3e-3
-# Its error over the peak gain: at first, at first for a small model, and at the least.
-_FIRST, _FIRST_IF_SMALL, _FINEST = 1e-7, 1e-11, 1e-12
-_SMALL = 600
+# Its error over the peak gain: at first, up to each number of states; and at the least.
+_FIRST, _FINEST = {600: 1e-11, 10_000: 1e-9, np.inf: 1e-5}, 1e-12
 # Their equations and their promises are about the whole of G, so no part of it can be left out.
 _NEED_PROPER = ("lqg", "bounded-real", "stochastic")
 
@@ -47,7 +46,7 @@ def by_member(system: StateSpace, options: Options, log: RunLog) -> Outcome:
     )
 
     def reduce(truncation: Truncation, dc_gain: np.ndarray | None) -> Outcome:
-        share = _FIRST_IF_SMALL if system.finite_states <= _SMALL else _FIRST
+        share = next(first for size, first in _FIRST.items() if system.finite_states <= size)
         share = float(np.clip(_AIM * (options.rtol or 1.0), _FINEST, share))
         while True:
             request = replace(options, order=None, tol=None, rtol=share, balancing_free=False)
