@@ -26,6 +26,7 @@ COMM = Communicator()
 def folder():
     path = Path(COMM.on_root(tempfile.mkdtemp))
     yield path
+    COMM.sum(0)  # another rank may still be reading
     COMM.on_root(shutil.rmtree, path)
 
 
