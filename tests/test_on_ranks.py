@@ -16,7 +16,15 @@ PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
 def test_on_ranks(file, ranks):
     pytest_options = ["-x", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
     # Through mpi4py, a rank that fails alone ends the others.
-    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", *pytest_options, f"tests/spmd/{file}"]
+    command = [
+        sys.executable,
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        *pytest_options,
+        f"tests/spmd/{file}",
+    ]
     output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=300, **PATIENT))
     if " passed" not in output:
         pytest.skip(output.splitlines()[-2])

@@ -1,8 +1,6 @@
 """`convert` on any number of ranks, and the sample inputs as distributed systems."""
 
 import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,14 +18,6 @@ from pmor_parallel.linalg.stack import PETSc
 from tests.test_reading import CASES, INPUTS, assert_matrices
 
 COMM = Communicator()
-
-
-@pytest.fixture
-def folder():
-    path = Path(COMM.on_root(tempfile.mkdtemp))
-    yield path
-    COMM.sum(0)  # another rank may still be reading
-    COMM.on_root(shutil.rmtree, path)
 
 
 def whole(matrix):

@@ -1,9 +1,6 @@
 """Nonlinear models from manifests, conversions and Python files, against SciPy's integrator."""
 
 import hashlib
-import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,13 +15,6 @@ from tests.test_nonlinear_examples import rate_and_output
 
 COMM = Communicator()
 LINEAR = "import numpy as np\nA = -np.diag([1.0, 2, 3, 4])\nB = np.ones((4, 1))\nC = B.T\n"
-
-
-@pytest.fixture
-def folder():
-    path = Path(COMM.on_root(tempfile.mkdtemp))
-    yield path
-    COMM.on_root(shutil.rmtree, path)
 
 
 def assert_response(model, rate, c, start):

@@ -1,9 +1,5 @@
 """Parametric systems from manifests and examples, converted and simulated."""
 
-import shutil
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -17,13 +13,6 @@ from tests import parametric_reference as small
 from tests.simulation_reference import misfit
 
 COMM = Communicator()
-
-
-@pytest.fixture
-def folder():
-    path = Path(COMM.on_root(tempfile.mkdtemp))
-    yield path
-    COMM.on_root(shutil.rmtree, path)
 
 
 def unreduced(system):
