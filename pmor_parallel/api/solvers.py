@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.api.reducing import reduce
-from pmor_parallel.core.options import Declaration, Options, checked_value
+from pmor_parallel.core.declarations import Declaration, checked_value
+from pmor_parallel.core.options import Options
 
 if TYPE_CHECKING:
     import numpy as np

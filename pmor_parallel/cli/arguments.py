@@ -6,8 +6,9 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
+from pmor_parallel.core.options import DECLARATIONS, Options
 from pmor_parallel.jobs.confinement import forbid_code
 from pmor_parallel.jobs.description import MODEL_FACTS, Model
 

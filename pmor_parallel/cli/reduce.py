@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from pmor_parallel.cli import display
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.extras import require_extra
-from pmor_parallel.core.options import Declaration, checked_value
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.jobs.description import CheckpointPlan, Job
 from pmor_parallel.jobs.progress_file import ProgressFile

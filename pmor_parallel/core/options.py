@@ -1,44 +1,21 @@
-"""The methods and their options, declared once. Flags and validation derive from this."""
+"""The options, declared once. Flags and validation derive from this."""
 
 from __future__ import annotations
 
-import cmath
 import difflib
 import math
 import numbers
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration, checked_as
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.methods import METHODS, PRESERVERS
 
 DEFAULT_RTOL = 1e-4
 SPARSE_SOLVERS = ("adi", "galerkin-adi", "krylov", "extended-krylov")
 LINEAR_SOLVERS = ("auto", "mumps", "superlu_dist", "cholmod", "umfpack", "petsc", "amg")
-
-
-@dataclass(frozen=True)
-class Declaration:
-    """What an option holds. Numbers must be positive, unless `least` says otherwise."""
-
-    kind: type
-    help: str
-    #: A name for each value that the option takes.
-    values: tuple[str, ...] = ()
-    choices: tuple[str, ...] = ()
-    least: float | None = None
-    may_be_infinite: bool = False
-    #: Whether it takes one value or more.
-    is_list: bool = False
-
-
-@dataclass(frozen=True)
-class Method:
-    """A reduction method, with the options that it takes beside the common ones."""
-
-    summary: str
-    options: tuple[str, ...]
 
 
 # Facts about the model rather than requests, so they are given where the model is loaded.
@@ -63,69 +40,10 @@ _COMMON = (
     "group_size",
     "petsc_options",
 )
-_KEEP = "keep_second_order"
-_SAMPLES = ("points", "at")
 _SOLVERS = ("solver", "max_iterations", "linear_solver", "group_size", "petsc_options")
-_TRIALS = ("train", "test", "t_end")
-_EXPANDING = (*_TRIALS, "equilibrium_input", "expansion_points", "moments")
 # These change the equations, so they are held to no tolerance unless one is asked for.
 _APPROXIMATING = ("tpwl", "quadratic", "bilinear", "variational")
 VERIFYING = ("tol", "rtol", "band", "test", "t_end", "linear_solver", "group_size", "petsc_options")
-_BALANCING = ("solver", "unstable", "balancing_free", "max_iterations")
-_GRAMIANS = ("solver", "max_iterations")
-#: The method that keeps each property.
-PRESERVERS = {"dc": "spa", "passivity": "positive-real", "minimum-phase": "stochastic"}
-
-METHODS = {
-    "auto": Method("chosen from the model", (*_BALANCING, _KEEP, *_TRIALS, "preserve")),
-    "bt": Method("balanced truncation", (*_BALANCING, _KEEP, "projection", *_SAMPLES, *_TRIALS)),
-    "spa": Method("balanced, and exact at s = 0", (*_GRAMIANS, "preserve")),
-    "hankel": Method("the best in the Hankel norm", _GRAMIANS),
-    "lqg": Method("for control, with a reduced controller", _GRAMIANS),
-    "positive-real": Method("balanced, and keeps passivity", (*_GRAMIANS, "preserve")),
-    "bounded-real": Method("balanced, and keeps the gain under 1", _GRAMIANS),
-    "stochastic": Method("bounds the relative error", (*_GRAMIANS, "preserve")),
-    "frequency-limited": Method("balanced on a band", (*_GRAMIANS, "variant")),
-    "time-limited": Method("balanced on a span of time", (*_GRAMIANS, "variant", "t_end")),
-    "modal": Method("modal truncation", ("select", "static_correction", "max_iterations", _KEEP)),
-    "guyan": Method("static condensation", ("masters", _KEEP)),
-    "craig-bampton": Method("static shapes and fixed-interface modes", ("masters", _KEEP)),
-    "pade": Method("Padé approximation at one point", ("expansion_points", "moments")),
-    "krylov": Method(
-        "moment matching at several points",
-        ("expansion_points", "moments", "projection", "tangential", "max_iterations", _KEEP),
-    ),
-    "irka": Method(
-        "H2-optimal interpolation",
-        ("solver", "max_iterations", "expansion_points", "projection", "derivatives", *_SAMPLES),
-    ),
-    "greedy": Method("the default for a parametric model", ("projection",)),
-    "multi-moment": Method(
-        "moment matching in s and the parameters",
-        ("expansion_points", "moments", "projection", *_SAMPLES),
-    ),
-    "bt-interpolation": Method(
-        "interpolation between local models",
-        ("solver", "max_iterations", "points", "interpolation"),
-    ),
-    "sparse-grid": Method(
-        "the same on a sparse grid", ("solver", "max_iterations", "level", "grid")
-    ),
-    "pod-deim": Method(
-        "the default for a nonlinear model", (*_TRIALS, "basis", "deim_points", "sampling")
-    ),
-    "pod": Method("the same, but it evaluates every nonlinear term", (*_TRIALS, "basis")),
-    "tpwl": Method("linear pieces along the trajectories", (*_TRIALS, "pieces")),
-    "linearize": Method(
-        "any linear method, at an equilibrium", (*_TRIALS, "equilibrium_input", "linear_method")
-    ),
-    "quadratic": Method("Taylor expansion to second order", _EXPANDING),
-    "bilinear": Method("Carleman bilinearization", _EXPANDING),
-    "variational": Method("a cascade of linear systems", (*_EXPANDING, "degree", "bases")),
-    "formal-linear": Method(
-        "a few nonlinear terms as ports", (*_TRIALS, "equilibrium_input", "solver")
-    ),
-}
 
 
 def _option(default: Any, kind: type, help: str, *values: str, **more: Any) -> Any:
@@ -325,51 +243,3 @@ def _as_formula(value: Any) -> Any:
 
 def _point_as_text(point: Mapping[str, Any]) -> str:
     return ",".join(f"{name}={value}" for name, value in point.items())
-
-
-def checked_as(name: str, declared: Declaration, value: Any) -> Any:
-    """The value of anything that is declared: one, a pair or a list."""
-    if declared.is_list:
-        is_single = isinstance(value, str | numbers.Number) or not hasattr(value, "__iter__")
-        if not (parts := [value] if is_single else list(value)):
-            raise InputError(f"{name} needs at least one value.")
-        return tuple(checked_value(name, declared, part) for part in parts)
-    if len(declared.values) < 2:
-        return checked_value(name, declared, value)
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
-        raise InputError(f"{name} takes the values {' and '.join(declared.values)}, not {value!r}.")
-    return tuple(checked_value(name, declared, part) for part in value)
-
-
-def checked_value(name: str, declared: Declaration, value: Any) -> Any:
-    """A single value, in its declared type."""
-    if declared.choices and (not isinstance(value, str) or value not in declared.choices):
-        raise InputError(f"{name} must be one of {', '.join(declared.choices)}, not {value!r}.")
-    if declared.kind in (str, bool):
-        if not isinstance(value, declared.kind):
-            raise InputError(f"{name} must be a {declared.kind.__name__}, not {value!r}.")
-        return value
-    if declared.kind is complex:
-        return _complex(name, value)
-    whole = declared.kind is int
-    wanted = "whole number" if whole else "number" if declared.may_be_infinite else "finite number"
-    limit = {None: " above 0", -math.inf: ""}.get(declared.least, f" of {declared.least} or more")
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral if whole else numbers.Real)
-        or not (float(value) > 0 if declared.least is None else float(value) >= declared.least)
-        or (math.isinf(value) and not declared.may_be_infinite)
-    ):
-        raise InputError(f"{name} must be a {wanted}{limit}, not {value!r}.")
-    return declared.kind(value)
-
-
-def _complex(name: str, value: Any) -> complex:
-    """Also from text, with i or j for the imaginary unit."""
-    try:
-        number = complex(re.sub(r"i$", "j", value.strip()) if isinstance(value, str) else value)
-    except (TypeError, ValueError):
-        number = complex("nan")
-    if cmath.isnan(number) or isinstance(value, bool):
-        raise InputError(f"{name} must be numbers such as 0, 2+5j or inf, not {value!r}.")
-    return complex("inf") if cmath.isinf(number) else number

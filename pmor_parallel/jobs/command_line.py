@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
+from pmor_parallel.core.options import DECLARATIONS, Options
 from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, stated_facts
 
 

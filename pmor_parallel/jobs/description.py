@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pmor_parallel.core.declarations import checked_as
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, TIME_STEP, Options, checked_as
+from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, TIME_STEP, Options
 from pmor_parallel.jobs.confinement import refuse_python
 
 #: What a user may state about a model, over what its files say.

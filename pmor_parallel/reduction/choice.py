@@ -8,7 +8,8 @@ import numpy as np
 
 from pmor_parallel.analysis.yardstick import UNDAMPED_MESSAGE
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import PRESERVERS, Options
+from pmor_parallel.core.methods import PRESERVERS
+from pmor_parallel.core.options import Options
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form

@@ -6,8 +6,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Declaration, Options
+from pmor_parallel.core.options import DECLARATIONS, Options
 from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, Model, stated_facts
 
 EXAMPLE = "example:"

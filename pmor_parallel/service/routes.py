@@ -9,7 +9,8 @@ from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
 
 from pmor_parallel import __version__
-from pmor_parallel.core.options import METHODS, Options
+from pmor_parallel.core.methods import METHODS
+from pmor_parallel.core.options import Options
 from pmor_parallel.examples.catalog import EXAMPLES
 from pmor_parallel.jobs.description import MODEL_FACTS
 from pmor_parallel.service import schemas

@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from pmor_parallel.core.options import Declaration, Options
+from pmor_parallel.core.declarations import Declaration
+from pmor_parallel.core.options import Options
 from pmor_parallel.service.request import ACCEPTED
 from pmor_parallel.service.settings import Limits
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pmor_parallel.core.declarations import checked_value
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import TIME_STEP, checked_value
+from pmor_parallel.core.options import TIME_STEP
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pmor_parallel.core.declarations import checked_as
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, checked_as
+from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.companion import CompanionMatrix, companion_mass, halves, interleaved
 from pmor_parallel.linalg.dense import SquareMatrix

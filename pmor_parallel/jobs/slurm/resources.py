@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import Declaration, checked_value
 
 RESOURCES = {
     "nodes": Declaration(int, "the number of nodes (default: as SLURM finds room)", ("N",)),

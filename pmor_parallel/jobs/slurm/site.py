@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import Declaration, checked_value
 from pmor_parallel.formats.reading.files import accessing
 from pmor_parallel.jobs.slurm.resources import Resources, require_one_line
 
