@@ -1,5 +1,6 @@
 """Run each file of `spmd/` under real mpiexec."""
 
+import os
 import sys
 
 import pytest
@@ -9,6 +10,19 @@ from tests.launch_support import CHECKOUT, output_of, run_ranks
 FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.py"))
 # Ranks that spin while they wait would starve the tests that run beside them.
 PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
+
+
+@pytest.fixture(autouse=True)
+def a_core_for_each_worker():
+    """With few cores, ranks that yield to one another wait far less than ranks that yield to
+    another worker's job."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if is_crowded := worker and 1 < len(cores) < 6:
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+    yield
+    if is_crowded:
+        os.sched_setaffinity(0, cores)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
