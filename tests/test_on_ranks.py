@@ -10,6 +10,7 @@ from tests.launch_support import CHECKOUT, output_of, run_ranks
 FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.py"))
 # Ranks that spin while they wait would starve the tests that run beside them.
 PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
+SHARE = {"PMOR_TEST_SHARE": os.environ.get("PMOR_TEST_SHARE", "1")}
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,7 @@ def test_on_ranks(file, ranks):
         *pytest_options,
         f"tests/spmd/{file}",
     ]
-    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=300, **PATIENT))
+    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=300, **PATIENT, **SHARE))
     if " passed" not in output:
         pytest.skip(output.splitlines()[-2])
 

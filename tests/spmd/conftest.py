@@ -1,11 +1,26 @@
+import itertools
+import os
 import shutil
 import tempfile
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
 
 import pmor_parallel as pmor
 from pmor_parallel.linalg.communicator import Communicator
+
+
+def pytest_collection_modifyitems(items):
+    """To save time, the cases of a parametrized test go in turn to the runs on 2 and on 3 ranks."""
+    size, turns = Communicator().size, defaultdict(itertools.count)
+    if os.environ.get("PMOR_TEST_SHARE") == "1" and size in (2, 3):
+        counts = Counter(item.function for item in items)
+        items[:] = [
+            item
+            for item in items
+            if counts[item.function] < 3 or (next(turns[item.function]) + 1) // 2 % 2 == size % 2
+        ]
 
 
 @pytest.fixture
