@@ -16,7 +16,7 @@ from pmor_parallel.core.formulas import Formula
 # The weight of a linearization falls with this power of the squared distance from it.
 _SHARPNESS = 4
 # Added to each squared distance. Smoother weights take the integrator fewer steps.
-_SOFTNESS = 0.4
+_SOFTNESS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
