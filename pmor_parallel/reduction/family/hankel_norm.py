@@ -6,12 +6,18 @@ Its error in that norm is σ(r+1), and in the peak gain at most twice the discar
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 
 from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.reduction.balancing.order import tail_bounds
-from pmor_parallel.reduction.family.member import Member, Small, Working, balanced_by, gramians_of
+from pmor_parallel.reduction.family.member import (
+    Member,
+    Small,
+    Working,
+    balanced_by,
+    gramians_of,
+    split_by_stability,
+)
 
 _EQUAL = 1e-7
 
@@ -25,7 +31,7 @@ def hankel(working: Working) -> Member:
         if order == size:
             return Small(balanced.leading(order).model)
         part = balanced.leading(size)
-        model = _stable_part(_all_pass_neighbour(part.model, part.hsv, order))
+        model, _ = split_by_stability(_all_pass_neighbour(part.model, part.hsv, order))
         if model.order != order:
             raise NumericalError(
                 f"The approximation of order {order} is lost in rounding. Take a lower one."
@@ -51,16 +57,3 @@ def _all_pass_neighbour(model: ReducedModel, values: np.ndarray, order: int) -> 
         (C * others + sigma * U @ B.T) * right,
         model.D - sigma * U,
     )
-
-
-def _stable_part(model: ReducedModel) -> ReducedModel:
-    if not model.order:
-        return model
-    T, U, count = scipy.linalg.schur(model.A, sort="lhp")
-    stable, rest, B = slice(count), slice(count, None), U.T @ model.B
-    if 0 < count < model.order:
-        B[stable] -= (
-            scipy.linalg.solve_sylvester(T[stable, stable], -T[rest, rest], -T[stable, rest])
-            @ B[rest]
-        )
-    return ReducedModel(T[stable, stable], B[stable], model.C @ U[:, stable], model.D)

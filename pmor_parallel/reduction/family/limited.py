@@ -20,7 +20,13 @@ from pmor_parallel.analysis.response import sampling
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.equations.small_riccati import lyapunov
 from pmor_parallel.reduction.balancing.hankel import Balanced
-from pmor_parallel.reduction.family.member import Member, Small, Working, balanced_by
+from pmor_parallel.reduction.family.member import (
+    Member,
+    Small,
+    Working,
+    balanced_by,
+    split_by_stability,
+)
 
 _STEPS_AN_OCTAVE, _OCTAVES = 256, 30
 
@@ -114,15 +120,8 @@ def _absolute(M: np.ndarray) -> np.ndarray:
 
 def _mirrored(model: ReducedModel) -> ReducedModel:
     """A(s) becomes A(−s) on the unstable subspace."""
-    T, U, count = scipy.linalg.schur(model.A, sort="lhp")
-    stable, rest, B, C = slice(count), slice(count, None), U.T @ model.B, model.C @ U
-    X = T[stable, rest]
-    if count:
-        X = scipy.linalg.solve_sylvester(T[stable, stable], -T[rest, rest], -X)
-    return side_by_side(
-        ReducedModel(T[stable, stable], B[stable] - X @ B[rest], C[:, stable], model.D),
-        ReducedModel(-T[rest, rest], -B[rest], C[:, rest] + C[:, stable] @ X),
-    )
+    stable, rest = split_by_stability(model)
+    return side_by_side(stable, ReducedModel(-rest.A, -rest.B, rest.C))
 
 
 def _fitted_outputs(model: ReducedModel, omega: np.ndarray, values: np.ndarray) -> ReducedModel:

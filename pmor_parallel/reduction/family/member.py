@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from pmor_parallel.analysis.response import Response, peaks, sampling
 from pmor_parallel.core.errors import InputError
@@ -117,3 +118,18 @@ def with_feedthrough(model: ReducedModel, D: np.ndarray) -> ReducedModel:
 
 def transposed(model: ReducedModel) -> ReducedModel:
     return ReducedModel(model.A.T, model.C.T, model.B.T, model.D.T)
+
+
+def split_by_stability(model: ReducedModel) -> tuple[ReducedModel, ReducedModel]:
+    """The stable part, with D, and the rest. Their sum is the model, which has E = I."""
+    if not model.order:
+        return model, with_feedthrough(model, 0 * model.D)
+    T, U, count = scipy.linalg.schur(model.A, sort="lhp")
+    stable, rest, B, C = slice(count), slice(count, None), U.T @ model.B, model.C @ U
+    X = T[stable, rest]
+    if X.size:
+        X = scipy.linalg.solve_sylvester(T[stable, stable], -T[rest, rest], -X)
+    return (
+        ReducedModel(T[stable, stable], B[stable] - X @ B[rest], C[:, stable], model.D),
+        ReducedModel(T[rest, rest], B[rest], C[:, rest] + C[:, stable] @ X),
+    )
