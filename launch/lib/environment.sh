@@ -23,8 +23,14 @@ choose_state_folder() {
     else
         die "neither the checkout nor the home folder is writable. Set PMOR_CACHE_DIR."
     fi
-    # Without somewhere to keep bytecode, every start would compile the package again.
-    [[ -w $checkout ]] || export PYTHONPYCACHEPREFIX=${PYTHONPYCACHEPREFIX:-$state/bytecode}
+}
+
+# Compiling the package takes longer than all the rest of a start. Where bytecode cannot be kept
+# beside the source, or is not wanted there, it goes with the venvs.
+keep_bytecode() {
+    [[ -w $state && (! -w $checkout || -n ${PYTHONDONTWRITEBYTECODE:-}) ]] || return 0
+    unset PYTHONDONTWRITEBYTECODE
+    export PYTHONPYCACHEPREFIX=${PYTHONPYCACHEPREFIX:-$state/bytecode}
 }
 
 checksum() {
@@ -65,6 +71,7 @@ enter_environment() {
         set_up_once "$1" "$stamp"
         read_stamp "$stamp" || die "the set-up is incomplete. Remove $state and try again."
     fi
+    keep_bytecode
     export PYTHONPATH=$checkout${inherited:+:$inherited}
 }
 
