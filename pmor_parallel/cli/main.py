@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from pmor_parallel import __version__
 from pmor_parallel.cli.messages import exit_code_of, print_error
+from pmor_parallel.cli.startup import loading
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
 
@@ -38,7 +39,9 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        arguments = _parser().parse_args(words, argparse.Namespace(words=words))
+        with loading():
+            parser = _parser(words[0] if words else None)
+        arguments = parser.parse_args(words, argparse.Namespace(words=words))
         return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return 130
@@ -51,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return exit_code_of(error)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(chosen: str | None = None) -> argparse.ArgumentParser:
+    """Of every command, or for a quicker start of the chosen one alone."""
     parser = _Parser(
         prog="pmor",
         description="Reduce a large model to a small one that behaves the same.",
@@ -60,6 +64,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pmor {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
+        if chosen in _COMMANDS and name != chosen:
+            continue
         module = import_module(f"pmor_parallel.cli.{name}")
         command = commands.add_parser(name, help=summary, allow_abbrev=False)
         module.declare(command)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from pmor_parallel.cli import display
 from pmor_parallel.cli.messages import exit_code_of, print_error
+from pmor_parallel.cli.startup import avoid_slow_huge_pages, loading
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher
 from pmor_parallel.core.progress import Monitor
@@ -34,8 +35,10 @@ def on_ranks(
 ) -> int:
     """Run `work` on all ranks, then `show` its value on rank 0. Returns the exit code."""
     _start(arguments.ranks, arguments.words)
-    from pmor_parallel.linalg.communicator import Communicator
-    from pmor_parallel.linalg.failure import FailureLine
+    avoid_slow_huge_pages()
+    with loading():
+        from pmor_parallel.linalg.communicator import Communicator
+        from pmor_parallel.linalg.failure import FailureLine
 
     comm = Communicator()
     line = FailureLine(comm)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pmor_parallel.cli import display
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.cli.startup import loading
 from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.progress import Monitor
@@ -63,7 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
         return reduce_remotely(job, arguments)
 
     def work(comm: Communicator, monitor: Monitor | None) -> Any:
-        from pmor_parallel.jobs.run import run_job
+        with loading():
+            from pmor_parallel.jobs.run import run_job
 
         if arguments.progress_file and comm.rank == 0:
             monitor = ProgressFile(arguments.progress_file)
