@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.analysis.nonlinear_simulation import simulate_nonlinear
-from pmor_parallel.analysis.small_nonlinear import simulate_small_nonlinear
+from pmor_parallel.analysis.small_nonlinear import DivergedError, simulate_small_nonlinear
+from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.formulas import parse_formula
 from pmor_parallel.core.nonlinear import Equations
 from pmor_parallel.core.options import Options
@@ -35,16 +36,21 @@ class Trial:
     """The full model's response to an input."""
 
     def __init__(self, system: Dynamics, text: str, end: float, options: Options) -> None:
-        self._comm, self._text, self._drive = (
-            system.comm,
-            text,
-            drive_for(text, system.B.width, end),
-        )
+        self._comm, self._text = system.comm, text
+        self._drive = drive_for(text, system.B.width, end)
         rtol, solver = stepping_rtol(options), options.linear_solver
-        self.y = self._comm.broadcast(
-            simulate_nonlinear(system, self._drive, rtol, linear_solver=solver).y
-        )
-        self.peak = self.distance(self.y, 0 * self.y)
+        try:
+            run = simulate_nonlinear(system, self._drive, rtol, linear_solver=solver)
+        except DivergedError as error:  # which callers take for that of a reduced model
+            raise NumericalError(
+                f"On the test input, the full model diverged at t = {error.time:.6g}. Give a "
+                "smaller one with --test, or an earlier --t-end."
+            ) from error
+        self.y = self._comm.broadcast(run.y)
+        self.peak = self.distance(self.y, 0.0)
+        #: How far the outputs move from their first values; 0 if only by rounding.
+        self.swing = self.distance(self.y, self.y[0])
+        self.swing *= self.swing > 1e-10 * self.peak
 
     def distance(self, y: np.ndarray, other: Any) -> float:
         return float(np.linalg.norm(y - other, axis=1).max())

@@ -23,6 +23,10 @@ from pmor_parallel.systems.nonlinear_terms import Sparse
 Observer = Callable[[Tall, float], None]
 # States under this share of the largest are held to an absolute error.
 _SMALL = 1e-3
+_INCONSISTENT = (
+    "No step can be taken from t = {:.6g}. E is singular, so the initial state must meet the "
+    "algebraic equations, and an input that enters them must not jump. Let it rise smoothly."
+)
 
 
 def simulate_nonlinear(
@@ -49,6 +53,7 @@ def simulate_nonlinear(
 
     outputs, states, state = [x @ system.Ct.local], [x] * keeps_states, x
     scale, mass = _state_scale(system, drive, column(x)), system.E[:, layout.own].diagonal()
+    has_algebraic_rows = not comm.all(abs(system.E).sum(axis=1).all())
     stepper = Stepper(
         layout, system.pattern(), residual, slope, linear_solver, not comm.all(mass.all())
     )
@@ -60,6 +65,8 @@ def simulate_nonlinear(
                 has_moved, state = stepper.step(rtol, rtol * _SMALL * scale), stepper.state
                 size = comm.max(np.nan_to_num(abs(state), nan=np.inf).max(initial=0.0))
                 if not (has_moved and size < DIVERGED and stepper.time > before * (1 + 1e-14)):
+                    if has_algebraic_rows and before == stretch.start:
+                        raise InputError(_INCONSISTENT.format(before))
                     raise DivergedError(before)
                 scale = max(scale, size)
                 for time in times[
@@ -92,11 +99,15 @@ def _state_scale(system: Dynamics, drive: Drive, x: Tall) -> float:
     """About the size of the state, from one short implicit step."""
     u, comm = abs(drive.values()).max(axis=0), system.comm
     loads, size = Tall.join([system.rate(x, 0 * u), system.B * u]), abs(x.local).max(initial=0.0)
-    if not np.isfinite(loads.norm()):
-        raise DivergedError(0.0)
+    J = system.jacobian(x, 0 * u)
+    if not comm.all(np.isfinite(loads.local).all() and np.isfinite(J.data).all()):
+        raise InputError(
+            "The model or its derivative is not finite at the initial state, as for a root or a "
+            "logarithm of 0. Give another initial state."
+        )
     with destroying(DirectSolver(comm, system.layout.n, "general", "auto")) as solver:
         try:
-            solver.factorize(Sparse(system.E * (1e3 / drive.end) - system.jacobian(x, 0 * u)))
+            solver.factorize(Sparse(system.E * (1e3 / drive.end) - J))
             size = max(size, abs(solver.solve(loads.local)).max(initial=0.0))
         except SingularMatrixError:
             pass

@@ -146,7 +146,7 @@ class Sampled:
 
     def rate(self, z: np.ndarray) -> np.ndarray:
         self._state[self.columns] = self.offsets + self.G @ z
-        return self.F @ self._on_rows(self._state, self.rows)
+        return self.F @ self._on_rows(self._state, self.rows).ravel()
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         size = abs(self.offsets + self.G @ z).max(initial=0.0) or 1e-3
@@ -192,7 +192,8 @@ def on_rows(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], 
             raise
         except Exception as error:
             raise InputError(f"The model's {name} raised {error!r}.") from error
-        values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)
+        # A copy, since the function may hand back the same array each time.
+        values = values.tocsr(copy=True) if hasattr(values, "tocsr") else np.array(values)
         wanted = len(rows) if is_partial else len(x)
         if values.shape[:1] != (wanted,) or values.dtype.kind not in "biuf":
             raise InputError(

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pmor_parallel.core.errors import NumericalError, SingularMatrixError
 from pmor_parallel.linalg.communicator import Communicator
@@ -21,7 +20,7 @@ from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.nonlinear_terms import FunctionTerm, Sparse, Term
+from pmor_parallel.systems.nonlinear_terms import FunctionTerm, Sparse, Term, identity_rows
 
 _NEWTON_STEPS = 100
 
@@ -65,15 +64,13 @@ class Dynamics:
         return self.ghosts.spread(x)[:, 0]
 
     def pattern(self) -> Sparse:
-        layout = self.layout
-        own = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
         parts = [abs(M) for M in (self.A, self.E, *self.N)] + [t.pattern() for t in self.terms]
-        return _sorted(sum(parts, own))
+        return _sorted(sum(parts, identity_rows(self.layout)))
 
     def rate(self, x: Tall, u: np.ndarray) -> Tall:
         whole = self.spread(x)
         total = self.A @ whole + self.B.local @ u
-        with self._users_errors():
+        with self.users_errors():
             total = sum((term.value(whole) for term in self.terms), total)
         return x.like(
             sum((w * (N @ whole) for w, N in zip(u, self.N, strict=False)), total)[:, None]
@@ -81,16 +78,16 @@ class Dynamics:
 
     def jacobian(self, x: Tall, u: np.ndarray) -> Sparse:
         whole = self.spread(x)
-        with self._users_errors():
+        with self.users_errors():
             total = sum((term.jacobian(whole) for term in self.terms), self.A)
         return _sorted(sum((w * N for w, N in zip(u, self.N, strict=False)), total))
 
     def taylor(self, x: Tall, blocks: Sequence[Tall]) -> Tall:
         """The symmetric Taylor coefficient of two or three blocks, applied column by column."""
         whole, spread = self.spread(x), [self.ghosts.spread(X) for X in blocks]
-        return x.like(
-            sum((term.taylor(whole, spread) for term in self.terms), 0.0 * blocks[0].local)
-        )
+        with self.users_errors():
+            parts = [term.taylor(whole, spread) for term in self.terms]
+        return x.like(sum(parts, 0.0 * blocks[0].local))
 
     def product(self, matrix: Sparse, X: Tall) -> Tall:
         """With E, an N or a Jacobian."""
@@ -146,7 +143,8 @@ class Dynamics:
             A, E, B, Ct, self.D, tuple(t.copied_to(groups) for t in self.terms), tuple(N), start
         )
 
-    def _users_errors(self) -> AbstractContextManager[None]:
+    def users_errors(self) -> AbstractContextManager[None]:
+        """For a block that calls the user's f, which may raise an error on one rank alone."""
         return self.comm.shared_errors() if self.function else nullcontext()
 
 

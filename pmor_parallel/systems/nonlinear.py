@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import Formula, parse_formula
@@ -17,9 +16,22 @@ from pmor_parallel.linalg.ghosts import Ghosts
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.dynamics import Dynamics
+from pmor_parallel.systems.function_checks import (
+    check_jacobian,
+    check_sparsity,
+    refuse_other_arguments,
+    state_near,
+)
 from pmor_parallel.systems.given import GivenMatrices
 from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace
-from pmor_parallel.systems.nonlinear_terms import FormulaTerm, FunctionTerm, Sparse, Term
+from pmor_parallel.systems.nonlinear_terms import (
+    FormulaTerm,
+    FunctionTerm,
+    Sparse,
+    Term,
+    identity_rows,
+    jacobian_rows,
+)
 
 
 class NonlinearSystem(LTISystem):
@@ -75,10 +87,9 @@ class NonlinearSystem(LTISystem):
             parts.append(_quadratic_term(given.sparse_rows("H"), layout))
         if f is not None:
             parts.append(_function_term(given, f, jacobian, start))
-        identity = scipy.sparse.eye(layout.local_size, n, layout.rows.start, format="csr")
         self._dynamics: Dynamics | None = Dynamics(
             Sparse((layout.local_size, n)) if A is None else given.sparse_rows("A"),
-            identity if E is None else given.sparse_rows("E"),
+            identity_rows(layout) if E is None else given.sparse_rows("E"),
             given.tall("B"),
             given.tall("C", transposed=True),
             given.feedthrough("D"),
@@ -127,6 +138,8 @@ def _parsed(term: Any, number: int) -> tuple[Any, Formula, dict[str, Any]]:
         raise InputError(
             f"The formula {text!r} must have one variable, or else G must give a matrix for each."
         )
+    if words == {"t"}:
+        raise InputError(f"A term cannot depend on time, as {text!r} does. Make that an input.")
     return F, parse_formula(text, words), {words.pop(): G}
 
 
@@ -140,7 +153,7 @@ def _formula_term(
 
     def rows(name: str, own: Layout, width: int) -> Sparse:
         if name not in given.shapes and own.n == width:
-            return scipy.sparse.eye(own.local_size, width, own.rows.start, format="csr")
+            return identity_rows(own)
         if name not in given.shapes:
             raise InputError(f"{name} is missing, and must be {own.n}×{width}.")
         given.require_shape(name, (own.n, width))
@@ -155,9 +168,8 @@ def _quadratic_term(H: Sparse, layout: Layout) -> FormulaTerm:
     counts = layout.comm.gather(H.nnz)
     entries, first = Layout(layout.comm, sum(counts)), sum(counts[: layout.comm.rank])
     F = Sparse((H.data, first + np.arange(H.nnz), H.indptr), (layout.local_size, entries.n))
-    places = distribute.redistributed(H.indices[:, None], range(first, first + H.nnz), entries)[
-        :, 0
-    ]
+    own = range(first, first + H.nnz)
+    places = distribute.redistributed(H.indices[:, None], own, entries)[:, 0]
     G = {
         name: Sparse(
             (np.ones(len(places)), states, np.arange(len(places) + 1)), (len(places), layout.n)
@@ -173,16 +185,23 @@ def _function_term(given: GivenMatrices, f: Any, jacobian: Any, start: Tall) -> 
         callable(jacobian) or (jacobian is None and "sparsity" in given.shapes)
     ):
         raise InputError("f must be a function, with a function jacobian or a matrix sparsity.")
+    for name, function in (("f", f), ("jacobian", jacobian or f)):
+        refuse_other_arguments(name, function)
     if "sparsity" in given.shapes:
-        return FunctionTerm(layout, f, jacobian, abs(given.sparse_rows("sparsity")))
-    # Entries that happen to vanish at the initial state show at one nearby.
-    near = start + Tall.random(layout, 1) * (
-        1e-3 * (layout.comm.max(abs(start.local).max(initial=0.0)) or 1.0)
-    )
-    whole = Ghosts(layout, np.arange(layout.n)).spread(near)[:, 0]
+        term = FunctionTerm(layout, f, jacobian, abs(given.sparse_rows("sparsity")))
+        check_sparsity(term, start)
+    else:
+        term = FunctionTerm(layout, f, jacobian, _pattern_of(jacobian, start))
+    if jacobian:
+        check_jacobian(term, start)
+    return term
+
+
+def _pattern_of(jacobian: Callable[..., Any], start: Tall) -> Sparse:
+    """Its diagonal, and its entries near the initial state, where fewer happen to vanish."""
+    layout = start.layout
+    whole = Ghosts(layout, np.arange(layout.n)).spread(state_near(start, 0))[:, 0]
     with layout.comm.shared_errors():
-        pattern = Sparse(on_rows(jacobian)(whole, np.asarray(layout.rows)), dtype=float, copy=True)
-        if pattern.shape[1] != layout.n:
-            raise InputError(f"The model's jacobian must have {layout.n} columns.")
+        pattern = jacobian_rows(on_rows(jacobian), whole, np.asarray(layout.rows))
     pattern.data[:] = 1.0
-    return FunctionTerm(layout, f, jacobian, pattern)
+    return pattern + identity_rows(layout)

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import Formula
 from pmor_parallel.core.nonlinear_parts import Entrywise, Sampled, on_rows, takes_rows
 from pmor_parallel.linalg.ghosts import Ghosts
@@ -23,6 +24,8 @@ from pmor_parallel.linalg.pivots import rows_of
 from pmor_parallel.linalg.tall import Tall
 
 Sparse: TypeAlias = scipy.sparse.csr_matrix
+# A difference quotient moves each state by a share of its own size, or of this much of the largest.
+_SMALL = 1e-4
 
 
 class FormulaTerm:
@@ -111,14 +114,10 @@ class FunctionTerm:
         jacobian: Callable[..., Any] | None,
         pattern: Sparse,
     ) -> None:
-        self.entries, self.function, self._given_jacobian, self._pattern = (
-            layout,
-            f,
-            jacobian,
-            pattern,
-        )
+        self.entries, self.function = layout, f
+        self._given_jacobian, self._pattern = jacobian, pattern
         self._f, self._jacobian = on_rows(f), jacobian and on_rows(jacobian)
-        self._rows = np.asarray(layout.rows)
+        self._rows, self._is_marked = np.asarray(layout.rows), pattern > 0
         self.is_local = takes_rows(f)
         is_local = self.is_local and (jacobian is None or takes_rows(jacobian))
         self.columns = np.unique(pattern.indices) if is_local else np.arange(layout.n)
@@ -128,23 +127,23 @@ class FunctionTerm:
         return self._pattern
 
     def value(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._f(x, self._rows), float).reshape(len(self._rows))
+        values = self._f(x, self._rows)
+        if scipy.sparse.issparse(values) or values.size != len(self._rows):
+            raise InputError(f"The model's f must return a vector, not a matrix {values.shape}.")
+        return np.asarray(values, float).ravel()
 
     def jacobian(self, x: np.ndarray) -> Sparse:
-        if self._jacobian:
-            return Sparse(self._jacobian(x, self._rows))
-        pattern, step = self._pattern, 1e-6 * (abs(x[self.columns]).max(initial=0.0) or 1e-2)
-        values, owners = (
-            np.zeros(pattern.nnz),
-            np.repeat(np.arange(len(self._rows)), np.diff(pattern.indptr)),
-        )
-        for columns, places in self._colours:
-            move = np.zeros_like(x)
-            move[columns] = step
-            values[places] = (self.value(x + move) - self.value(x - move))[owners[places]] / (
-                2 * step
+        if not self._jacobian:
+            return self._by_differences(x)
+        J = jacobian_rows(self._jacobian, x, self._rows)
+        # A reduced model, and another rank, get only the states that the pattern names.
+        if len(rows := ((abs(J) > 0) > self._is_marked).nonzero()[0]):
+            raise InputError(
+                f"Row {self._rows[rows[0]] + 1} of the model's jacobian has an entry that it "
+                "lacks near the initial state, or that sparsity leaves out. Give a sparsity with "
+                "every entry that it can have."
             )
-        return Sparse((values, pattern.indices, pattern.indptr), pattern.shape)
+        return J
 
     def taylor(self, x: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
         degree, size = len(blocks), self.entries.comm.max(abs(x).max()) or 1e-2
@@ -184,10 +183,21 @@ class FunctionTerm:
             groups.inner, self.function, self._given_jacobian, groups.copy_rows(self._pattern)
         )
 
+    def _by_differences(self, x: np.ndarray) -> Sparse:
+        pattern, largest = self._pattern, abs(x[self.columns]).max(initial=0.0)
+        values = np.zeros(pattern.nnz)
+        owners = np.repeat(np.arange(len(self._rows)), np.diff(pattern.indptr))
+        for columns, places in self._colours:
+            move = np.zeros_like(x)
+            move[columns] = 1e-6 * np.maximum(abs(x[columns]), _SMALL * largest or 1e-2)
+            changes = self.value(x + move) - self.value(x - move)
+            values[places] = changes[owners[places]] / (2 * move[pattern.indices[places]])
+        return Sparse((values, pattern.indices, pattern.indptr), pattern.shape)
+
     @cached_property
     def _colours(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Sets of columns that share no row, and their places in the pattern."""
-        pattern, found = self._pattern, []
+        pattern = self._pattern
         conflicts, waiting = (pattern.T @ pattern).tocsr(), np.unique(pattern.indices)
         colours = np.full(pattern.shape[1], -1)
         for column in waiting:
@@ -195,17 +205,25 @@ class FunctionTerm:
                 conflicts.indices[conflicts.indptr[column] : conflicts.indptr[column + 1]]
             ]
             colours[column] = min(set(range(len(taken) + 1)) - set(taken.tolist()))
-        for colour in range(colours.max() + 1):
-            found.append(
-                (
-                    np.flatnonzero(colours == colour),
-                    np.flatnonzero(colours[pattern.indices] == colour),
-                )
-            )
-        return found
+        return [
+            (np.flatnonzero(colours == colour), np.flatnonzero(colours[pattern.indices] == colour))
+            for colour in range(colours.max() + 1)
+        ]
 
 
 Term = FormulaTerm | FunctionTerm
+
+
+def identity_rows(layout: Layout) -> Sparse:
+    return scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+
+
+def jacobian_rows(jacobian: Callable[..., Any], x: np.ndarray, rows: np.ndarray) -> Sparse:
+    """From a user's function, as `on_rows` has it."""
+    values = jacobian(x, rows)
+    if values.shape[1:] != x.shape:
+        raise InputError(f"The model's jacobian must return a matrix with {len(x)} columns.")
+    return Sparse(values, dtype=float)
 
 
 def _images(matrices: dict[str, Sparse], x: np.ndarray) -> dict[str, np.ndarray]:

@@ -144,6 +144,11 @@ class _Carleman:
             load = (chain[-1][0] / (growth or 1.0), X / (growth or 1.0))
         return chain
 
+    def _undriven(self, x: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The constant, which offsets the input of the equilibrium, drives X as an input does."""
+        half = np.outer(self._constant, x) + self._A @ X
+        return self._A @ x + self._H @ X.ravel(), half + half.T
+
     def _driven(self, k: int, x: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         half = np.outer(self._B[:, k], x) + self._N[k] @ X
         return self._N[k] @ x, half + half.T
@@ -159,9 +164,7 @@ class _Carleman:
 
         nothing = np.zeros((size, size))
         basis = [(x, nothing) for x in V.T] + [(nothing[0], X) for X in squares]
-        A = tested(
-            [(self._A @ x + self._H @ X.ravel(), self._A @ X + X @ self._A.T) for x, X in basis]
-        )
+        A = tested([self._undriven(*state) for state in basis])
         N = np.array(
             [tested([self._driven(k, *state) for state in basis]) for k in range(len(self._N))]
         )

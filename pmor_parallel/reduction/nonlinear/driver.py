@@ -34,7 +34,7 @@ def refuse_mismatch(options: Options) -> None:
     if options.method not in METHODS:
         raise InputError(
             f"{options.method} is for linear models. Use one of {', '.join(METHODS)}; linearize "
-            "takes any other as --linear-method."
+            "takes a --linear-method."
         )
     if options.keep_second_order:
         raise InputError("keep_second_order needs a second-order model, with M and K.")

@@ -17,8 +17,7 @@ from pmor_parallel.reduction.first_order import reduce_first_order
 from pmor_parallel.reduction.nonlinear.expansion import linearization, operating_input
 from pmor_parallel.reduction.nonlinear.galerkin import with_remainders
 from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
-from pmor_parallel.reduction.outcome import Outcome
-from pmor_parallel.systems.dynamics import Dynamics
+from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.nonlinear_terms import FormulaTerm
 
@@ -27,16 +26,18 @@ _MOST_ENTRIES = 200
 
 def linearize(trials: Trials) -> Outcome:
     """Collective."""
-    options, u = trials.options, operating_input(trials)
-    trials.log.details["tolerance_is_local"] = True  # to the linear model
+    options, inputs = trials.options, slice(trials.system.B.width)
+    trials.log.details["tolerance_is_local"] = True
     with linearization(trials) as (origin, linear):
         inner = reduce_first_order(
             linear, replace(options, method=options.linear_method, save_basis=True), trials.log
         )
-        candidate = _candidate(trials.system, origin, linear, inner)
-    own = candidate.equations
-    equations = replace(own, constant=-own.linear.B @ u)
-    outcome = trials.finished(replace(candidate, equations=equations), inner.convergence)
+        candidate = _candidate(trials, origin, linear, inner)
+    outcome = trials.finished(candidate, inner.convergence, is_tolerance_local=True)
+    if outcome.states and inner.states and inner.states.F:
+        F = inner.states.F.columns(inputs)
+        states = States(candidate.V, F, origin - F @ operating_input(trials)[:, None])
+        outcome = replace(outcome, states=states)
     trials.log.details["linear_error_bound"] = inner.bound
     failure = inner.failure or outcome.failure
     return replace(outcome, solver=inner.solver, hsv=inner.hsv, failure=failure)
@@ -73,7 +74,7 @@ def formal_linear(trials: Trials) -> Outcome:
             if own.D.any():
                 raise InputError("formal-linear needs a regular E. Use pod-deim.")
             cut = ReducedModel(own.A, own.B[:, : linear.B.width], own.C[outputs], linear.D, own.E)
-            candidate = _candidate(system, origin, linear, replace(inner, rom=cut))
+            candidate = _candidate(trials, origin, linear, replace(inner, rom=cut))
             there, V = system.spread(origin), system.ghosts.spread(candidate.V)
             parts: list[Entrywise | Sampled] = [
                 term.reduced(own.B[:, a:b] / w, range(term.entries.n), there, V, candidate.V)
@@ -85,8 +86,9 @@ def formal_linear(trials: Trials) -> Outcome:
     return trials.finished(*chosen)
 
 
-def _candidate(system: Dynamics, origin: Tall, linear: StateSpace, inner: Outcome) -> Candidate:
+def _candidate(trials: Trials, origin: Tall, linear: StateSpace, inner: Outcome) -> Candidate:
     """From a reduced linearization, whose last input may stand for the initial state."""
+    system, u = trials.system, operating_input(trials)
     own, inputs = inner.rom, slice(system.B.width)
     start = np.zeros(own.order)
     if linear.B.width > system.B.width:
@@ -95,6 +97,8 @@ def _candidate(system: Dynamics, origin: Tall, linear: StateSpace, inner: Outcom
             own.E, own.B[:, -1] * way / linear.B.columns([-1]).norm(), rcond=None
         )[0]
     reduced = ReducedModel(own.A, own.B[:, inputs], own.C, own.D[:, inputs], own.E)
-    equations = Equations(reduced, np.zeros(own.order), system.Ct.dot(origin)[:, 0], start)
+    # What drives it is the input less that of the equilibrium, also through what D has gained.
+    offset = system.Ct.dot(origin)[:, 0] - (reduced.D - system.D) @ u
+    equations = Equations(reduced, -reduced.B @ u, offset, start)
     V = inner.states.V if inner.states else Tall.zeros(system.layout, own.order)
     return Candidate(system.comm.broadcast(equations), V, origin)

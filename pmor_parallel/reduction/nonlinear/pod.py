@@ -53,6 +53,7 @@ def pod(trials: Trials) -> Outcome:
             isinstance(term, FunctionTerm) and not term.is_local for term in trials.system.terms
         ):
             log.warn("f(x) computes every row, so the model's cost grows with n. Write f(x, rows).")
+    trials.warn_of_narrow_training()
     return trials.finished(candidate, record)
 
 

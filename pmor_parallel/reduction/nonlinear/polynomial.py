@@ -19,7 +19,7 @@ from pmor_parallel.core.nonlinear_parts import Polynomial
 from pmor_parallel.core.progress import Convergence
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.reduction.nonlinear.expansion import Expansion, expansion_of
+from pmor_parallel.reduction.nonlinear.expansion import Expansion, expansion_of, operating_input
 from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
 from pmor_parallel.reduction.outcome import Outcome
 
@@ -57,7 +57,8 @@ def variational(trials: Trials) -> Outcome:
             V = _checked(Tall.join(bases), degree)
             equations = expansion.polynomial(V, degree)
             if options.bases == "separate":
-                equations = _as_cascade(equations, [basis.width for basis in bases])
+                widths = [basis.width for basis in bases]
+                equations = _as_cascade(equations, widths, operating_input(trials))
             return Candidate(equations, V, expansion.origin)
 
         return fitted(trials, build, _LARGEST_FOR_A_TOLERANCE[degree])
@@ -105,18 +106,20 @@ def _higher_responses(expansion: Expansion, degree: int) -> list[list[Tall]]:
     return [second, solved(3, loads)]
 
 
-def _as_cascade(merged: Equations, widths: list[int]) -> Equations:
-    """Keep, in the equations of each stage, only the terms of its own order in the input."""
+def _as_cascade(merged: Equations, widths: list[int], u: np.ndarray) -> Equations:
+    """Keep, in the equations of each stage, only the terms of its own order in the input less u."""
     stage, own = np.repeat(np.arange(1, len(widths) + 1), widths), merged.linear
     same, is_first = stage[:, None] == stage, stage == 1
-    E = own.E * same
-    linear = ReducedModel(own.A * same, own.B * is_first[:, None], own.C, own.D, E)
+    A, E, N = own.A * same, own.E * same, None
+    if merged.N is not None:
+        N = merged.N * (stage[:, None] == stage + 1)
+        A = A + np.tensordot(u, merged.N * same - N, 1)
+    linear = ReducedModel(A, own.B * is_first[:, None], own.C, own.D, E)
     parts = []
     for part in merged.parts:
         if isinstance(part, Polynomial):
             orders = sum(np.meshgrid(*[stage] * (part.tensor.ndim - 1), indexing="ij"))
             parts.append(Polynomial(part.tensor * np.equal.outer(stage, orders)))
-    N = None if merged.N is None else merged.N * (stage[:, None] == stage + 1)
     start = np.linalg.solve(E, own.E @ merged.start * is_first)
     return replace(
         merged,

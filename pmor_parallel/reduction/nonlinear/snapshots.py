@@ -54,7 +54,9 @@ class _Collector:
         whole, weight = self._system.spread(x), step**_STEP_POWER
         self._svds[0].add((x - self._system.start).scaled_rows(self._roots), weight)
         for svd, term in zip(self._svds[1:], self._terms, strict=True):
-            svd.add(Tall(term.entries, term.remainder(whole, self._origin)[:, None]), weight)
+            with self._system.users_errors():
+                remainder = term.remainder(whole, self._origin)
+            svd.add(Tall(term.entries, remainder[:, None]), weight)
 
     def finished(self) -> list[Pod]:
         return [Pod(*svd.finished()) for svd in self._svds]

@@ -33,11 +33,14 @@ def tpwl(trials: Trials) -> Outcome:
     candidate, record = trials.of_fitting_order(
         lambda r: _blended(trials, states, r), largest, False
     )
+    trials.warn_of_narrow_training()
     return trials.finished(candidate, record)
 
 
 def _blended(trials: Trials, states: Pod, order: int) -> Candidate:
     system, V = trials.system, states.modes.columns(slice(order))
+    if not V.width:
+        return Candidate(linear_part(system, system.start, V), V, system.start)
     along, on_root = states.coordinates[: V.width].T, system.comm.on_root
     places = np.vstack([np.zeros(V.width), *(share * along for share in _SHARES)])
     scouts = places[on_root(_farthest, places, _SCOUTS)[0]]

@@ -20,6 +20,9 @@ from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.dynamics import Dynamics
 
 ORDERS = (2, 3, 4, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 60, 75, 90, 110, 135, 160)
+# Where no tolerance was asked for, an error over this share of the outputs' range gets a warning.
+_LARGE_ERROR = 0.05
+_IDLE_TEST = "The outputs do not move on the test input, so it says nothing about the error."
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Trials:
         """The least and the largest training input, with 0 between them; 0 and 1 without any."""
         if not self.options.train:
             return np.outer([0.0, 1.0], np.ones(self.system.B.width))
-        values = np.vstack([drive.values() for drive in self.training])
+        values = self._training_values()
         return np.array([values.min(axis=0, initial=0.0), values.max(axis=0, initial=0.0)])
 
     @cached_property
@@ -82,6 +85,25 @@ class Trials:
         vars(richer)["test"] = self.test
         return richer
 
+    def warn_of_narrow_training(self) -> None:
+        """For the methods whose basis holds only what training has reached."""
+        inputs = self.system.B.width
+        if inputs == 1 or self.snapshots is not None:
+            return
+        values = self._training_values()
+        sizes = abs(values).max(axis=0)
+        rank = np.linalg.matrix_rank(values / np.where(sizes > 0, sizes, 1.0), 1e-6)
+        if self.system.comm.broadcast(0 < rank < inputs):
+            self.log.warn(
+                f"Training moves the {inputs} inputs in only {rank} independent way"
+                f"{'s' * int(rank > 1)}, so the model may be wrong for others. Give each a turn, "
+                'as in --train "1; 0" --train "0; 1".'
+            )
+
+    def _training_values(self) -> np.ndarray:
+        """A row for each time. An impulse counts as a constant of the same area."""
+        return np.vstack([drive.values() + drive.impulse / drive.end for drive in self.training])
+
     def _over_the_range(self, shape: Callable[[int], str]) -> str:
         """From a formula between 0 and 1 for each input, by its index."""
         return "; ".join(
@@ -103,6 +125,8 @@ class Trials:
             return build(self.options.order), record
         if self.options.t_end is None:
             raise InputError("Give --order, or --t-end for a simulation to judge the order by.")
+        if not self.test.swing:
+            raise InputError(f"{_IDLE_TEST} Give another with --test, or give --order.")
         best, earlier = (np.inf, build(min(ORDERS[0], largest)), 0), None
         for step, order in enumerate(dict.fromkeys(min(order, largest) for order in ORDERS)):
             candidate = build(order)
@@ -131,39 +155,59 @@ class Trials:
             record.stop(False, f"the error on the test input stays at {best[0]:.3g}")
         return best[1], record
 
-    def finished(self, candidate: Candidate, record: Convergence) -> Outcome:
+    def finished(
+        self, candidate: Candidate, record: Convergence, is_tolerance_local: bool = False
+    ) -> Outcome:
+        """`is_tolerance_local` says that the tolerance was one on the linearization."""
         options, log, comm = self.options, self.log, self.system.comm
-        rom = comm.broadcast(NonlinearModel(candidate.equations)).with_function(
-            self.system.function
-        )
-        failure, gain = None, None
+        rom = comm.broadcast(NonlinearModel(candidate.equations))
         if options.order not in (None, rom.order):
             log.warn(f"The order is {rom.order}, not {options.order}: no other adds a direction.")
+        poles = comm.on_root(rom.poles)
+        if not (stable := bool((poles.real < 0).all())):
+            log.warn(
+                "The reduced model's linearization is not stable; it has a pole at "
+                f"{poles[np.argmax(poles.real)]:.6g}. If the full model's is, try another order."
+            )
+        failure = None
         if options.t_end is None:
             log.warn("The error is not known. With --t-end it is measured on a test input.")
         else:
-            try:
-                log.details["test"] = found = self.test.findings(candidate.equations)
-            except DivergedError as error:
-                failure = f"On the test input, the reduced model diverged at t = {error.time:.6g}."
-            else:
-                tolerance = options.tolerance(gain := self.test.peak) or np.inf
-                if record.converged and found["max_error"] > tolerance:
-                    failure = (
-                        f"The error on the test input is {found['max_error']:.3g}, over the "
-                        f"tolerance. It comes from how {options.method} approximates the "
-                        "equations, and not from the order; pod-deim keeps them."
-                    )
-                    if log.details.get("tolerance_is_local"):
-                        log.warn(failure)
-                        failure = None
+            failure = self._failure_on_test(candidate, record, is_tolerance_local)
         return Outcome(
-            rom=rom,
+            rom=rom.with_function(self.system.function),
             method=options.method,
             convergence=record,
-            gain=gain,
-            stable=comm.on_root(rom.is_stable),
+            gain=None if options.t_end is None else self.test.peak,
+            stable=stable,
             failure=failure,
             is_judged=True,
             states=States(candidate.V, None, candidate.origin) if options.save_basis else None,
         )
+
+    def _failure_on_test(
+        self, candidate: Candidate, record: Convergence, is_tolerance_local: bool
+    ) -> str | None:
+        test, log = self.test, self.log
+        try:
+            log.details["test"] = test.findings(candidate.equations)
+        except DivergedError as error:
+            return f"On the test input, the reduced model diverged at t = {error.time:.6g}."
+        found, tolerance = log.details["test"]["max_error"], self.options.tolerance(test.peak)
+        if tolerance and record.converged and found > tolerance:
+            failure = (
+                f"The error on the test input is {found:.3g}, over the tolerance. It comes from "
+                f"how {self.options.method} approximates the equations, and not from the order; "
+                "pod-deim keeps them."
+            )
+            if not is_tolerance_local:
+                return failure
+            log.warn(failure)
+        elif not test.swing:
+            log.warn(f"{_IDLE_TEST} Give another with --test.")
+        elif not tolerance and found > _LARGE_ERROR * (scale := min(test.swing, test.peak)):
+            log.warn(
+                f"The error on the test input is {found:.3g}, or {found / scale:.0%} of the "
+                "outputs' range. Try a higher order, more training or another method."
+            )
+        return None
