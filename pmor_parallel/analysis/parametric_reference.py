@@ -23,8 +23,8 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.descriptor import NeedsBandError
-from pmor_parallel.systems.family import Family
 from pmor_parallel.systems.samples import Shapes, Site, batches, factorize_at, ports_at
 from pmor_parallel.systems.span import Span, span_of
 
@@ -123,7 +123,7 @@ class ParametricReference:
 
     @property
     def basis(self) -> Tall:
-        return self._shapes.basis
+        return self._shapes.V
 
     def scale(self, gain: float) -> float:
         """What an error is divided by."""
@@ -237,10 +237,8 @@ class ParametricReference:
             near = np.repeat(tops, 4, axis=0)
             near = np.clip(near + reach * rng.uniform(-1, 1, near.shape), 0.0, 1.0)
             more = self._assessed(rom, self.box.from_unit(near))
-            points, scaled = (
-                np.vstack([known.points, more.points]),
-                np.append(known.scaled, more.scaled),
-            )
+            points = np.vstack([known.points, more.points])
+            scaled = np.append(known.scaled, more.scaled)
             known = Assessment(points, known.found + more.found, scaled, self.uncertainty)
         return known
 
@@ -261,7 +259,7 @@ class ParametricReference:
         return self._responses[key]
 
     def _project(self) -> None:
-        V = self._shapes.basis
+        V = self._shapes.V
         self.space = self._family.project(V, V)
         self._orders.append(self.space.order)
         self._responses.clear()

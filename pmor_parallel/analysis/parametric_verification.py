@@ -15,7 +15,7 @@ from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import SolveSettings
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.samples import Site
 
 # Points that no reduction has seen.

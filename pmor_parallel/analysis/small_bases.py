@@ -16,11 +16,11 @@ class SmallBases:
         self._V = self._W = np.zeros((0, 0))
 
     def right(self, rows: int) -> np.ndarray:
-        return _padded(self._V, rows)
+        return padded(self._V, rows)
 
     def model(self, space: ReducedModel, order: int | None = None) -> ReducedModel:
         """`space` projected on the leading columns."""
-        V, W = (_padded(basis, space.order)[:, :order] for basis in (self._V, self._W))
+        V, W = (padded(basis, space.order)[:, :order] for basis in (self._V, self._W))
         return ReducedModel(
             W.T @ space.A @ V, W.T @ space.B, space.C @ V, space.D, W.T @ space.E @ V
         )
@@ -28,9 +28,9 @@ class SmallBases:
     def extend(self, right: np.ndarray, left: np.ndarray) -> bool:
         """By the real spans of the blocks, column after column; False if nothing is new."""
         rows, before = max(len(right), len(self._V)), self._V.shape[1]
-        V = W = _extended(_padded(self._V, rows), _padded(right, rows))
+        V = W = _extended(padded(self._V, rows), padded(right, rows))
         if self._two_sided:
-            W = _extended(_padded(self._W, rows), _padded(left, rows))
+            W = _extended(padded(self._W, rows), padded(left, rows))
         if V.shape[1] != W.shape[1]:
             # The side that gained less borrows from the other, which costs it no interpolation.
             width = max(V.shape[1], W.shape[1])
@@ -39,7 +39,7 @@ class SmallBases:
         return V.shape[1] > before
 
 
-def _padded(block: np.ndarray, rows: int) -> np.ndarray:
+def padded(block: np.ndarray, rows: int) -> np.ndarray:
     return np.pad(block, ((0, rows - len(block)), (0, 0)))
 
 

@@ -16,9 +16,10 @@ from pmor_parallel.linalg.definite import definiteness
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.quadratic import QuadraticSolver
 from pmor_parallel.linalg.shifted import SolveSettings
-from pmor_parallel.systems.descriptor import finite_part, has_passive_structure
+from pmor_parallel.systems.descriptor import finite_part
 from pmor_parallel.systems.discrete import scaled_and_continuous
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.passive import has_passive_structure
 from pmor_parallel.systems.scaling import equilibration
 from pmor_parallel.systems.second_order import Structure
 from pmor_parallel.systems.structure_span import structure_span

@@ -11,11 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pmor_parallel.analysis.response import Peaks
+from pmor_parallel.analysis.small_bases import padded
 from pmor_parallel.analysis.yardstick import DECADES_BETWEEN_FIRST_SAMPLES, LARGEST, Yardstick
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.normal_modes import modal_form
 from pmor_parallel.core.second_order import SecondOrderModel, projected
-from pmor_parallel.linalg.orthogonal import orthonormal, small_svd
+from pmor_parallel.core.svd import small_svd
+from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.quadratic import QuadraticSolver
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
@@ -100,7 +102,7 @@ class StructureReference(Yardstick):
             if stalls or not self._is_worth_staying(float(doubts.frequencies[0])):
                 self._open([self._point(omega) for omega in doubts.frequencies[: self._groups]])
             else:
-                self._deepen(self._subspace.size // 4)
+                self._deepen(self._subspace.width // 4)
             self._project()
             stalls = stalls + 1 if self.space.order == before else 0
 
@@ -172,7 +174,7 @@ class StructureReference(Yardstick):
             after = np.cumsum([0] + [block.shape[1] for block in site.blocks[::-1]])[-2::-1]
             enough = _LEAST_SHAPES if site.chain.width else 0
             kept += [b for b, count in zip(site.blocks, after, strict=True) if count >= enough]
-        columns = np.hstack([np.zeros((size, 0)), *(_padded(block, size) for block in kept)])
+        columns = np.hstack([np.zeros((size, 0)), *(padded(block, size) for block in kept)])
         U, values, _ = small_svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
         V = np.linalg.solve(self._modes, U[:, values > 1e-12])
         return self.space, modal_form(projected(self.space, V, V), self._span.zero)[0]
@@ -189,7 +191,3 @@ def _port_loads(structure: Structure) -> Sides:
         return Sides(independent(structure.B), independent(structure.outputs))
     both = independent(Tall.join([structure.B, structure.outputs]))
     return Sides(both, both.columns(slice(0)))
-
-
-def _padded(block: np.ndarray, rows: int) -> np.ndarray:
-    return np.pad(block, ((0, rows - len(block)), (0, 0)))

@@ -17,8 +17,8 @@ from pmor_parallel.core.simulation import Drive, Simulation
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.descriptor import finite_part
-from pmor_parallel.systems.family import Family
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.parametric import ParametricSystem, family_of, initial_states_of
 from pmor_parallel.systems.scaling import equilibration

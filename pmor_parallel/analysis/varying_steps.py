@@ -12,7 +12,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.linalg import radau
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.family import Family, Sum
+from pmor_parallel.systems.affine_family import Family, Sum
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import MassSolver
 from pmor_parallel.systems.scaling import Scaling

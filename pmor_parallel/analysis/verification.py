@@ -40,20 +40,20 @@ def verify_result(
 ) -> dict[str, Any]:
     """`options` may have a tolerance or a band, in place of those that the result was made for."""
     _check_that_it_fits(system, result, log)
+    with petsc_options(parse_petsc_options(options.petsc_options)):
+        return _verified(system, result, options, log)
+
+
+def _verified(system: LTISystem, result: Result, options: Options, log: RunLog) -> dict[str, Any]:
     if isinstance(system, NonlinearSystem) and isinstance(result.rom, NonlinearModel):
-        with petsc_options(parse_petsc_options(options.petsc_options)):
-            return verify_in_time(system, result, result.rom, options, log)
+        return verify_in_time(system, result, result.rom, options, log)
     if options.test or options.t_end:
         raise InputError("test and t_end apply only to a nonlinear model.")
     if not options.band and (band := result.details.get("error_band")):
         options = replace(options, band=(band[0], band[1] or np.inf))
     if isinstance(system, ParametricSystem) and isinstance(result.rom, ParametricModel):
-        with petsc_options(parse_petsc_options(options.petsc_options)):
-            return _over_the_box(system, result, result.rom, options, log)
-    with (
-        petsc_options(parse_petsc_options(options.petsc_options)),
-        comparison(system, result.rom, options, log) as compared,
-    ):
+        return _over_the_box(system, result, result.rom, options, log)
+    with comparison(system, result.rom, options, log) as compared:
         found = search_error(compared.prober, compared.rom, log.monitor)
         if compared.prober.yardstick.skips_resonances(compared.rom):
             log.warn("The frequencies within 1% of an undamped resonance were left out.")

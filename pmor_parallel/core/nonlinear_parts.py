@@ -149,8 +149,9 @@ class Sampled:
         return self.F @ self._on_rows(self._state, self.rows).ravel()
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        size = abs(self.offsets + self.G @ z).max(initial=0.0) or 1e-3
-        steps = 1e-6 * size / (abs(self.G).max(axis=0, initial=0.0) + 1e-100)
+        sizes = abs(self.offsets + self.G @ z)[:, None]
+        sizes = np.maximum(sizes, 1e-4 * (sizes.max(initial=0.0) or 1.0))
+        steps = 1e-5 / ((abs(self.G) / sizes).max(axis=0, initial=0.0) + 1e-100)
         changes = [self.rate(z + move) - self.rate(z - move) for move in np.diag(steps)]
         return np.reshape(changes, (len(z), len(z))).T / (2 * steps)
 

@@ -45,10 +45,12 @@ def riccati(
     raise NumericalError("A Riccati equation has no stabilizing solution to working accuracy.")
 
 
-def graded_factor(X: np.ndarray) -> np.ndarray:
-    """Z with X = Z Zᵀ, for a semidefinite X."""
-    diagonal = abs(X.diagonal())
-    root = np.sqrt(diagonal + 1e-15 * diagonal.max(initial=0.0) + 1e-300)
+def graded_factor(X: np.ndarray, diagonal: np.ndarray | None = None) -> np.ndarray:
+    """Z with X = Z Zᵀ, for a semidefinite X. `diagonal` is about that of X, and positive."""
+    if diagonal is None:
+        diagonal = abs(X.diagonal())
+        diagonal = diagonal + 1e-15 * diagonal.max(initial=0.0) + 1e-300
+    root = np.sqrt(diagonal)
     values, vectors = np.linalg.eigh(X / np.outer(root, root))
     return root[:, None] * vectors * np.sqrt(abs(values))
 

@@ -12,10 +12,11 @@ from pmor_parallel.core.methods import PRESERVERS
 from pmor_parallel.core.options import Options
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
+from pmor_parallel.systems.descriptor import pencil_form
 from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
 from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem
+from pmor_parallel.systems.passive import has_passive_structure
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 from pmor_parallel.systems.span import has_algebraic_rows
 

@@ -9,9 +9,7 @@ import numpy as np
 
 from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.errors import ConvergenceError
-from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.options import Options
-from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.result import Result
 from pmor_parallel.linalg import memory
@@ -27,7 +25,6 @@ from pmor_parallel.reduction.choice import (
 )
 from pmor_parallel.reduction.methods import run_method
 from pmor_parallel.reduction.outcome import Outcome, States
-from pmor_parallel.reduction.preserving import tested_for_passivity
 from pmor_parallel.systems.descriptor import NeedsBandError
 from pmor_parallel.systems.lti import LTISystem, origin_of
 from pmor_parallel.systems.unstable import TooManyUnstablePolesError
@@ -40,13 +37,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
     log.warnings[:0] = origin.notes
     with petsc_options(parse_petsc_options(options.petsc_options)):
         outcome = _by_chosen_method(system, options, log)
-    if outcome.method == "positive-real" or options.preserve == "passivity":
-        outcome = tested_for_passivity(outcome, comm, log)
-    failure = _failure(outcome, options)
-    if failure:
+    if failure := _failure(outcome, options):
         log.warn(failure)
-    elif log.details.get("tolerance_is_local") and isinstance(outcome.rom, ParametricModel):
-        _warn_of_local_tolerance(outcome, options, log)
     details = {
         "ranks": comm.size,
         "seconds": time.perf_counter() - started,
@@ -76,8 +68,8 @@ def reduce_system(system: LTISystem, options: Options, log: RunLog) -> Result:
         details=details,
     )
     result = replace(comm.broadcast(result), basis=_basis(outcome.states))
-    if isinstance(outcome.rom, NonlinearModel):
-        result = replace(result, rom=outcome.rom)  # with the user's function, which is not sent
+    if outcome.is_rom_shared:
+        result = replace(result, rom=outcome.rom)
     if failure:
         raise ConvergenceError(failure, result)
     return result
@@ -112,14 +104,6 @@ def _by_chosen_method(system: LTISystem, options: Options, log: RunLog) -> Outco
     poles = log.details.get("kept_poles", [])
     is_undamped = len(poles) and not len(outcome.hsv) and not system.dt and np.imag(poles).any()
     return run(for_undamped(options)) if is_undamped else outcome
-
-
-def _warn_of_local_tolerance(outcome: Outcome, options: Options, log: RunLog) -> None:
-    if (tolerance := options.tolerance(outcome.gain)) and (outcome.bound or 0.0) > tolerance:
-        log.warn(
-            f"The tolerance holds only at the sample points; between them the estimate is "
-            f"{outcome.bound:.3g}. Without --points or --level, it holds over the whole box."
-        )
 
 
 def _basis(states: States | None) -> Basis | None:

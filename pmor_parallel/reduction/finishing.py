@@ -3,81 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 
-from pmor_parallel.analysis.reference import Reference
 from pmor_parallel.analysis.setting import Setting
-from pmor_parallel.analysis.yardstick import Yardstick
-from pmor_parallel.core.options import Options
-from pmor_parallel.core.progress import Convergence, RunLog
+from pmor_parallel.core.progress import Convergence
 from pmor_parallel.core.reduced import ReducedModel, leading_states
-from pmor_parallel.core.result import BoundKind
+from pmor_parallel.reduction.judge import Accuracy
 from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 
-Y = TypeVar("Y", bound=Yardstick)
 _ROUNDING, _LARGEST_REPAIR = 1e-14, 1e-9
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    bound: float | None = None
-    kind: BoundKind | None = None
-    #: The peak gain, where a tolerance was relative to it.
-    gain: float | None = None
-
-
-class Judge(Generic[Y]):
-    """Measures candidate models against the reference, and against the request. Collective."""
-
-    def __init__(self, reference: Y, options: Options, log: RunLog) -> None:
-        self.reference, self._options, self._log = reference, options, log
-        self.has_tolerance = options.tolerance(1.0) is not None
-        self._gain: tuple[int, float] | None = None
-
-    @property
-    def gain(self) -> float | None:
-        if self._options.rtol is None:
-            return None
-        if self._gain is None or self._gain[0] != self.reference.space.order:
-            self._gain = self.reference.space.order, float(self.reference.peak().gains[0])
-        return self._gain[1]
-
-    @property
-    def tolerance(self) -> float:
-        return self._options.tolerance(self.gain) or 0.0
-
-    def is_met(self, rom: ReducedModel) -> bool:
-        error = self.reference.errors(rom, zoom=False).gains[0]
-        if error - self.reference.uncertainty > self.tolerance:
-            return False
-        return self.reference.error_estimate(rom, self.tolerance) <= self.tolerance
-
-    def accuracy(self, rom: ReducedModel) -> Accuracy:
-        estimate = self.reference.error_estimate(rom, self.tolerance)
-        if self.has_tolerance or self.reference.uncertainty <= 0.5 * estimate < np.inf:
-            if self.reference.skips_resonances(rom):
-                self._log.warn(
-                    "The error figure leaves out the frequencies within 1% of an undamped "
-                    "resonance, where the error has no bound."
-                )
-            return Accuracy(estimate, "estimate", self.gain)
-        self._log.warn(
-            "The error is not known: the model has too many resonances to resolve. "
-            "A narrower --band may allow an estimate."
-        )
-        return Accuracy()
-
-
-def judge_for(setting: Setting) -> Judge[Reference]:
-    """Collective."""
-    reference = setting.reference(needs_band=setting.options.tolerance(1.0) is not None)
-    if setting.band or setting.span.has_algebraic_rows or setting.span.origin:
-        setting.log.details["error_band"] = sorted(map(setting.user_frequency, reference.band))
-    return Judge(reference, setting.options, setting.log)
 
 
 def finished(
@@ -116,9 +52,7 @@ def finished(
         rom=rom,
         method=method,
         convergence=record,
-        bound=accuracy.bound,
-        bound_kind=accuracy.kind,
-        gain=accuracy.gain,
+        **accuracy._asdict(),
         stable=not len(doubtful),
         states=_lifted(system, states(), model.order) if setting.options.save_basis else None,
     )

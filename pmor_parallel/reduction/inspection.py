@@ -17,16 +17,17 @@ from pmor_parallel.linalg.dense import SquareMatrix
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.solve_plan import plan_solves
 from pmor_parallel.reduction.choice import FOR_A_GENERAL_PENCIL, choose, has_finite_band
-from pmor_parallel.reduction.methods import (
+from pmor_parallel.reduction.methods import refuse_mismatch
+from pmor_parallel.reduction.structures.driver import (
     LARGEST_UNCONDENSED,
     is_condensed_first,
     keeps_structure,
-    refuse_mismatch,
 )
-from pmor_parallel.systems.descriptor import has_passive_structure, pencil_form
+from pmor_parallel.systems.descriptor import PencilForm, pencil_form
 from pmor_parallel.systems.lti import LTISystem, matrices_of, origin_of, with_matrices
 from pmor_parallel.systems.nonlinear import NonlinearSystem, dynamics_of
 from pmor_parallel.systems.parametric import ParametricSystem
+from pmor_parallel.systems.passive import has_passive_structure
 from pmor_parallel.systems.second_order import SecondOrderSystem, Structure, structure_in
 
 _IDLE_MIB = 85
@@ -62,9 +63,7 @@ def inspect_system(system: LTISystem, options: Options) -> dict[str, Any]:
         pencil = pencil_form(state_space, settings, thorough=True)
         facts |= {
             "form": "first order" if pencil.kind == "regular" else "descriptor",
-            "pencil": pencil.kind,
-            "index": pencil.index,
-            "finite_states": pencil.finite_states,
+            **_of_pencil(pencil),
             "passive_structure": has_passive_structure(state_space, settings),
             **stability_of(state_space, options)._asdict(),
         }
@@ -110,6 +109,10 @@ def _through(linear: LTISystem, where: str, system: LTISystem, options: Options)
     return {**facts, **plan, "solver": None, "stability_evidence": evidence}
 
 
+def _of_pencil(form: PencilForm) -> dict[str, Any]:
+    return {"pencil": form.kind, "index": form.index, "finite_states": form.finite_states}
+
+
 def _described(matrix: SquareMatrix, settings: SolveSettings) -> dict[str, Any]:
     return {
         "nonzeros": matrix.nonzeros,
@@ -131,11 +134,7 @@ def _of_structure(
         facts = {"pencil": kind, "index": None, "finite_states": None}
         if not structure.modal_damping:
             pencil = pencil_form(matrices_of(system), SolveSettings.of(options), thorough=True)
-            facts = {
-                "pencil": pencil.kind,
-                "index": pencil.index,
-                "finite_states": pencil.finite_states,
-            }
+            facts = _of_pencil(pencil)
     is_collocated = structure.B.width == structure.Cvt.width and structure.comm.all(
         (structure.B.local == structure.Cvt.local).all() and not structure.Cpt.local.any()
     )

@@ -38,5 +38,7 @@ class Outcome:
     failure: str | None = None
     #: Whether the method has itself held the error against the tolerance.
     is_judged: bool = False
+    #: Whether every rank has the same `rom` already. It may then hold what cannot be sent.
+    is_rom_shared: bool = False
     #: Only with `save_basis`.
     states: States | None = None

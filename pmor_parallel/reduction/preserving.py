@@ -6,14 +6,19 @@ from dataclasses import replace
 
 from pmor_parallel.analysis.passivity import passivity_of
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.systems.discrete import Bilinear
 
 
-def tested_for_passivity(outcome: Outcome, comm: Communicator, log: RunLog) -> Outcome:
+def tested_as_promised(
+    outcome: Outcome, comm: Communicator, options: Options, log: RunLog
+) -> Outcome:
     """Of the whole result, with any part of G that grows with the frequency. Collective."""
+    if outcome.method != "positive-real" and options.preserve != "passivity":
+        return outcome
     rom = outcome.rom
     if rom.D.shape[0] != rom.D.shape[1]:
         raise InputError("Passivity needs as many outputs as inputs.")

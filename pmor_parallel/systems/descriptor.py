@@ -22,20 +22,10 @@ from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.magnitudes import Magnitudes, mass_factors
 from pmor_parallel.systems.mass import SINGULAR_CONDITION, MassSolver
 from pmor_parallel.systems.passive import has_passive_structure
-from pmor_parallel.systems.polynomial import Coefficient, polynomial_model
+from pmor_parallel.systems.polynomial_part import Coefficient, polynomial_model
 from pmor_parallel.systems.scaling import Scaling, equilibration
 from pmor_parallel.systems.span import has_algebraic_rows
 from pmor_parallel.systems.weierstrass import SplitError, split_pencil
-
-__all__ = [
-    "LARGEST_GENERAL",
-    "FinitePart",
-    "NeedsBandError",
-    "PencilForm",
-    "finite_part",
-    "has_passive_structure",
-    "pencil_form",
-]
 
 Kind = Literal["regular", "index 1", "Stokes-like index 2", "small general", "large general"]
 #: A general pencil is split on one rank, with dense matrices, up to this size.

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.errors import NumericalError, SingularMatrixError
-from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import square_matrix
 from pmor_parallel.linalg.direct import DirectSolver
 from pmor_parallel.linalg.ghosts import Ghosts
 from pmor_parallel.linalg.groups import RankGroups
-from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.nonlinear_terms import FunctionTerm, Sparse, Term, identity_rows
+from pmor_parallel.systems.scaled_basis import mass_roots
+from pmor_parallel.systems.spread import SpreadByRows
 
 _NEWTON_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class Dynamics(SpreadByRows):
     """Sparse matrices are this rank's rows, and a state is one column."""
 
     A: Sparse
@@ -40,14 +40,6 @@ class Dynamics:
     start: Tall
 
     @property
-    def layout(self) -> Layout:
-        return self.B.layout
-
-    @property
-    def comm(self) -> Communicator:
-        return self.layout.comm
-
-    @property
     def function(self) -> Callable[..., Any] | None:
         """The user's f, if there is one."""
         return next((t.function for t in self.terms if isinstance(t, FunctionTerm)), None)
@@ -58,6 +50,10 @@ class Dynamics:
         return Ghosts(
             self.layout, np.unique(np.concatenate([*columns, self.layout.rows])).astype(int)
         )
+
+    @cached_property
+    def mass_roots(self) -> np.ndarray:
+        return mass_roots(self.E[:, self.layout.own].diagonal(), self.comm)
 
     def spread(self, x: Tall) -> np.ndarray:
         """A state, as the terms take it."""

@@ -13,6 +13,7 @@ import numpy as np
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.pencil import Pencil, solve_one_side
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.nearby import ritz_triples
 
 _STEPS = 32
 
@@ -55,9 +56,6 @@ def glimpse(pencil: Pencil, seed: int) -> Glimpse:
 
 
 def _ritz_values(H: np.ndarray, A: np.ndarray, E: np.ndarray) -> Glimpse:
-    values, vectors = np.linalg.eig(H[:-1])
-    order = np.argsort(-abs(values), kind="stable")
-    nearness, X = abs(values[order]), vectors[:, order]
+    nearness, poles, X = ritz_triples(H[:-1], A, E)
     with np.errstate(all="ignore"):
-        poles = (X.conj() * (A @ X)).sum(axis=0) / (X.conj() * (E @ X)).sum(axis=0)
-        return Glimpse(nearness, poles.astype(complex), abs(H[-1] @ X) / nearness)
+        return Glimpse(nearness, poles, abs(H[-1] @ X) / nearness)

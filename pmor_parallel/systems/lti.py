@@ -12,13 +12,12 @@ from pmor_parallel.core.declarations import checked_value
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import TIME_STEP
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix
-from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.constraints import Constraints
 from pmor_parallel.systems.given import GivenMatrices
+from pmor_parallel.systems.spread import SpreadByRows, unless_closed
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def _unchanged(X: Tall) -> Tall:
 
 
 @dataclass(frozen=True, eq=False)
-class StateSpace:
+class StateSpace(SpreadByRows):
     """The matrices of a system, each rank holding a range of rows. C is stored as Cᵀ."""
 
     A: SquareMatrix
@@ -52,14 +51,6 @@ class StateSpace:
     constraints: Constraints | None = None
     #: Takes its states to those of the user's model. Collective.
     lift: Callable[[Tall], Tall] = field(default_factory=lambda: _unchanged)
-
-    @property
-    def layout(self) -> Layout:
-        return self.B.layout
-
-    @property
-    def comm(self) -> Communicator:
-        return self.layout.comm
 
     @property
     def is_symmetric(self) -> bool:
@@ -128,7 +119,7 @@ class LTISystem:
         self.comm = given.layout.comm.mpi
 
     def __repr__(self) -> str:
-        return f"LTISystem(n={self.n}, inputs={self.inputs}, outputs={self.outputs})"
+        return f"{type(self).__name__}(n={self.n}, inputs={self.inputs}, outputs={self.outputs})"
 
     def __enter__(self) -> LTISystem:
         return self
@@ -143,10 +134,14 @@ class LTISystem:
             self._matrices.destroy()
             self._matrices = None
 
+    def _describe(self, given: GivenMatrices, states_a_row: int = 1) -> None:
+        """For the kinds of system that keep their matrices in another form."""
+        self._origin, self._matrices, self.dt = Origin(), None, 0.0
+        self.n, self.comm = states_a_row * given.layout.n, given.layout.comm.mpi
+        self.inputs, self.outputs = given.inputs, given.outputs
+
     def _first_order(self) -> StateSpace:
-        if self._matrices is None:
-            raise InputError("This system has been closed.")
-        return self._matrices
+        return unless_closed(self._matrices)
 
 
 def matrices_of(system: Any) -> StateSpace:

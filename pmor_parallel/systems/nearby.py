@@ -54,9 +54,15 @@ def nearby_poles(pencil: Pencil, count: int, dual: bool = False, seed: int = 0) 
 
 
 def _sorted_poles(operator: np.ndarray, A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, ...]:
+    nearness, poles, _ = ritz_triples(operator, A, E)
+    return nearness, np.where(np.isfinite(poles), poles, -np.inf)
+
+
+def ritz_triples(operator: np.ndarray, A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The nearness, the pole and the vector for each eigenvalue of the operator, nearest first."""
     values, vectors = np.linalg.eig(operator)
     order = np.argsort(-abs(values), kind="stable")
     X = vectors[:, order]
     with np.errstate(all="ignore"):
         poles = (X.conj() * (A @ X)).sum(axis=0) / (X.conj() * (E @ X)).sum(axis=0)
-    return abs(values[order]), np.where(np.isfinite(poles), poles, -np.inf).astype(complex)
+    return abs(values[order]), poles.astype(complex), X

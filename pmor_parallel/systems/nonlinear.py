@@ -23,7 +23,7 @@ from pmor_parallel.systems.function_checks import (
     state_near,
 )
 from pmor_parallel.systems.given import GivenMatrices
-from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace
+from pmor_parallel.systems.lti import LTISystem, StateSpace
 from pmor_parallel.systems.nonlinear_terms import (
     FormulaTerm,
     FunctionTerm,
@@ -32,6 +32,7 @@ from pmor_parallel.systems.nonlinear_terms import (
     identity_rows,
     jacobian_rows,
 )
+from pmor_parallel.systems.spread import unless_closed
 
 
 class NonlinearSystem(LTISystem):
@@ -98,16 +99,7 @@ class NonlinearSystem(LTISystem):
             start,
         )
         self._snapshots = None if snapshots is None else given.tall("snapshots")
-        self._origin, self._matrices, self.dt = Origin(), None, 0.0
-        self.n, self.inputs, self.outputs, self.comm = (
-            n,
-            given.inputs,
-            given.outputs,
-            layout.comm.mpi,
-        )
-
-    def __repr__(self) -> str:
-        return f"NonlinearSystem(n={self.n}, inputs={self.inputs}, outputs={self.outputs})"
+        self._describe(given)
 
     def close(self) -> None:
         self._dynamics = self._snapshots = None
@@ -118,9 +110,7 @@ class NonlinearSystem(LTISystem):
 
 def dynamics_of(system: NonlinearSystem) -> Dynamics:
     """The package's own view of a user's system."""
-    if system._dynamics is None:
-        raise InputError("This system has been closed.")
-    return system._dynamics
+    return unless_closed(system._dynamics)
 
 
 def snapshots_of(system: NonlinearSystem) -> Tall | None:

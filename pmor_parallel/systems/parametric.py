@@ -15,9 +15,10 @@ from pmor_parallel.core.parameters import Box
 from pmor_parallel.core.parametric import coefficient_values
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.family import Family, Sum
+from pmor_parallel.systems.affine_family import Family, Sum
 from pmor_parallel.systems.given import GivenMatrices
-from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace, with_matrices
+from pmor_parallel.systems.lti import LTISystem, StateSpace, with_matrices
+from pmor_parallel.systems.spread import unless_closed
 
 
 class ParametricSystem(LTISystem):
@@ -67,10 +68,8 @@ class ParametricSystem(LTISystem):
             summed("D", given.feedthrough, lambda: given.feedthrough("D")),
         )
         self._initial = dict(zip(initial_states or (), map(given.tall, states), strict=True))
-        self._origin, self._matrices, self.dt = Origin(), None, 0.0
         self.parameters, self.initial_states = box, tuple(self._initial)
-        self.n, self.inputs, self.outputs = given.layout.n, given.inputs, given.outputs
-        self.comm = given.layout.comm.mpi
+        self._describe(given)
 
     def __repr__(self) -> str:
         return f"ParametricSystem(n={self.n}, parameters={self.parameters.names})"
@@ -95,9 +94,7 @@ class ParametricSystem(LTISystem):
 
 def family_of(system: ParametricSystem) -> Family:
     """The package's own view of a user's system."""
-    if system._family is None:
-        raise InputError("This system has been closed.")
-    return system._family
+    return unless_closed(system._family)
 
 
 def initial_states_of(system: ParametricSystem) -> dict[str, Tall]:

@@ -8,12 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmor_parallel.core.errors import InputError, SingularMatrixError
-from pmor_parallel.linalg.columns import GrowingColumns
-from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides
-from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.family import Family
-from pmor_parallel.systems.projection import DEFLATION
+from pmor_parallel.systems.affine_family import Family
+from pmor_parallel.systems.scaled_basis import ScaledBasis, mass_roots
 
 
 class Site(NamedTuple):
@@ -42,26 +39,10 @@ def ports_at(family: Family, point: np.ndarray, derivative: int | None = None) -
     return Sides(*(family.summed(part, point, derivative) for part in (family.B, family.Ct)))
 
 
-class Shapes:
-    """A real basis that grows, and is orthonormal once the states are in like units."""
+class Shapes(ScaledBasis):
+    """In the units that E gives the states at the centre of the box."""
 
     def __init__(self, family: Family) -> None:
-        mass = abs(
-            family.values(family.E, family.box.centre) @ [E.diagonal() for E in family.E.matrices]
-        )
-        self._units = 1 / np.sqrt(mass) if family.comm.all(mass.all()) else np.ones_like(mass)
-        self._orthonormal = GrowingColumns(family.layout, 64)
-
-    @property
-    def width(self) -> int:
-        return self._orthonormal.width
-
-    @property
-    def basis(self) -> Tall:
-        return self._orthonormal.tall.scaled_rows(self._units)
-
-    def extend(self, block: Tall, tolerance: float = DEFLATION) -> Tall:
-        """By the real span of a block. Returns the columns that were new."""
-        scaled = block.split_complex().scaled_rows(1 / self._units)
-        self._orthonormal.append(new := orthonormal(scaled, self._orthonormal.tall, tolerance))
-        return new.scaled_rows(self._units)
+        diagonals = [E.diagonal() for E in family.E.matrices]
+        mass = family.values(family.E, family.box.centre) @ diagonals
+        super().__init__(family.layout, 1 / mass_roots(mass, family.comm))

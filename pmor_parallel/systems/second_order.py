@@ -10,18 +10,17 @@ import numpy as np
 from pmor_parallel.core.declarations import checked_as
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH
-from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.companion import CompanionMatrix, companion_mass, halves, interleaved
 from pmor_parallel.linalg.dense import SquareMatrix
-from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.quadratic import Quadratic
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.given import GivenMatrices
-from pmor_parallel.systems.lti import LTISystem, Origin, StateSpace
+from pmor_parallel.systems.lti import LTISystem, StateSpace
+from pmor_parallel.systems.spread import SpreadByRows, unless_closed
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Structure(SpreadByRows):
     """The matrices of a second-order system, each rank holding a range of rows."""
 
     matrices: Quadratic
@@ -32,14 +31,6 @@ class Structure:
     feedthrough: np.ndarray
     #: A damping ratio for every mode. Its matrix is dense, so only small models ever have it.
     modal_damping: float = 0.0
-
-    @property
-    def layout(self) -> Layout:
-        return self.B.layout
-
-    @property
-    def comm(self) -> Communicator:
-        return self.layout.comm
 
     @property
     def is_proportional(self) -> bool:
@@ -113,12 +104,7 @@ class SecondOrderSystem(LTISystem):
         self._structure: Structure | None = Structure(
             matrices, *ports, given.feedthrough("feedthrough"), ratio
         )
-        self._origin, self._matrices, self.dt = Origin(), None, 0.0
-        self.n, self.inputs, self.outputs = 2 * given.layout.n, given.inputs, given.outputs
-        self.comm = given.layout.comm.mpi
-
-    def __repr__(self) -> str:
-        return f"SecondOrderSystem(n={self.n}, inputs={self.inputs}, outputs={self.outputs})"
+        self._describe(given, states_a_row=2)
 
     def close(self) -> None:
         super().close()
@@ -134,9 +120,7 @@ class SecondOrderSystem(LTISystem):
 
 def structure_in(system: SecondOrderSystem) -> Structure:
     """The package's own view of a user's system."""
-    if system._structure is None:
-        raise InputError("This system has been closed.")
-    return system._structure
+    return unless_closed(system._structure)
 
 
 def _simplified(

@@ -6,10 +6,8 @@ import numpy as np
 
 from pmor_parallel.core.normal_modes import with_modal_damping
 from pmor_parallel.core.second_order import SecondOrderModel
-from pmor_parallel.linalg.columns import GrowingColumns
-from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.systems.projection import DEFLATION
+from pmor_parallel.systems.scaled_basis import ScaledBasis
 from pmor_parallel.systems.second_order import Structure
 
 
@@ -26,27 +24,14 @@ def project(structure: Structure, V: Tall, W: Tall) -> SecondOrderModel:
     return _assembled(structure, products, V, W)
 
 
-class Subspace:
+class Subspace(ScaledBasis):
     """A basis that grows, and the structure's congruence with it."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, self._units = structure, stiffness_units(structure)
-        self._orthonormal = GrowingColumns(structure.layout, 64)
+        super().__init__(structure.layout, stiffness_units(structure))
+        self._structure = structure
         self._products = np.zeros((len(structure.matrices.terms), 0, 0))
         self._rigid = np.inf
-
-    @property
-    def size(self) -> int:
-        return self._orthonormal.width
-
-    @property
-    def V(self) -> Tall:
-        return self._orthonormal.tall.scaled_rows(self._units)
-
-    def extend(self, block: Tall, tolerance: float = DEFLATION) -> None:
-        """By the real span of a block."""
-        scaled = block.split_complex().scaled_rows(1 / self._units)
-        self._orthonormal.append(orthonormal(scaled, self._orthonormal.tall, tolerance))
 
     def fill(self) -> None:
         """Make an empty basis that of the whole space."""

@@ -15,7 +15,7 @@ import scipy.linalg
 from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.reduced import ReducedModel, standard_form
 from pmor_parallel.core.svd import small_svd
-from pmor_parallel.systems.polynomial import Coefficient
+from pmor_parallel.systems.polynomial_part import Coefficient
 
 _EPS = float(np.finfo(float).eps)
 # Singular values of the equilibrated E under this share of the largest are zero.

@@ -10,10 +10,10 @@ from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.systems.descriptor import (
     NeedsBandError,
     PencilForm,
-    has_passive_structure,
     pencil_form,
 )
 from pmor_parallel.systems.lti import matrices_of
+from pmor_parallel.systems.passive import has_passive_structure
 from tests.descriptor_models import (
     disguised,
     floating_capacitors,

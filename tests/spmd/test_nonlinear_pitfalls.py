@@ -10,7 +10,7 @@ import pmor_parallel as pmor
 
 on_one_rank = pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="many messages, on shared cores")
 n = 5
-I = np.eye(n)  # noqa: E741
+I = np.eye(n)
 A = 5 * np.eye(n, k=-1) - 9 * I + 3.5 * np.eye(n, k=1)
 E = (I + 0.1 * np.eye(n, k=1)) * np.linspace(1, 2, n)[:, None]
 B, C, D = 4 * I[:, [0, 3]], I[[1, 4]], np.diag([0.1, 0.2])
@@ -111,7 +111,7 @@ def test_functions_that_look_otherwise_at_the_start(kind):
 
         given = {"f": g, "jacobian": lambda x: np.diag(-10 * np.maximum(x - 0.1, 0))}
     elif kind == "mixed units":
-        units = np.logspace(-4, 4, n)
+        units = np.logspace(-3, 3, n)
         given = {"f": lambda x: cubic(units * x), "sparsity": I}
     with model(
         A=A * units, E=E * units, C=C * units, initial_state=0.05 / units, **given

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
+from pmor_parallel.equations.small_riccati import graded_factor
 from pmor_parallel.reduction.balancing.hankel import Balanced, balance
 
 _SHRINK = 0.93
@@ -40,7 +41,4 @@ def _gramian_factor(A: np.ndarray, B: np.ndarray, hsv: np.ndarray) -> np.ndarray
     """Solves for the departure from diag(hsv) and factorizes in scale, to keep the small values."""
     product = A * hsv
     departure = scipy.linalg.solve_continuous_lyapunov(A, -(product + product.T + B @ B.T))
-    root = np.sqrt(hsv)
-    scaled = (departure + departure.T) / (2 * np.outer(root, root)) + np.eye(len(A))
-    values, vectors = np.linalg.eigh(scaled)
-    return root[:, None] * vectors * np.sqrt(abs(values))
+    return graded_factor((departure + departure.T) / 2 + np.diag(hsv), hsv)

@@ -79,10 +79,8 @@ def _working(
     stable = ReducedModel(rom.A[rest, rest], rom.B[rest], rom.C[:, rest], rom.D, rom.E[rest, rest])
     if options.method == "spa" and dc_gain is not None:
         missing = dc_gain - stable.transfer(1.0 if bilinear else 0.0).real
-        stable, error = (
-            with_feedthrough(stable, stable.D + missing),
-            error + float(np.linalg.norm(missing, 2)),
-        )
+        stable = with_feedthrough(stable, stable.D + missing)
+        error = error + float(np.linalg.norm(missing, 2))
     if bilinear:
         if (abs(aside.poles() + 1) < 1e-7).any():
             raise InputError(f"{options.method} takes no model with a pole at z = −1. bt does.")

@@ -14,8 +14,7 @@ from pmor_parallel.reduction.family.member import (
     Member,
     Small,
     Working,
-    balanced_by,
-    gramians_of,
+    balanced_by_gramians,
     split_by_stability,
 )
 
@@ -23,7 +22,7 @@ _EQUAL = 1e-7
 
 
 def hankel(working: Working) -> Member:
-    balanced = balanced_by(working.stable, *gramians_of(working.stable))
+    balanced = balanced_by_gramians(working.stable)
 
     def reduced(order: int) -> Small:
         # States at the level of rounding would come out on either side of the axis.

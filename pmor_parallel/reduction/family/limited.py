@@ -26,6 +26,7 @@ from pmor_parallel.reduction.family.member import (
     Working,
     balanced_by,
     split_by_stability,
+    transposed,
 )
 
 _STEPS_AN_OCTAVE, _OCTAVES = 256, 30
@@ -133,7 +134,10 @@ def _fitted_outputs(model: ReducedModel, omega: np.ndarray, values: np.ndarray) 
         wanted = np.hstack([*(values - model.D)])
         states, wanted = (np.vstack([M.real.T, M.imag.T]) for M in (states, wanted))
         C = np.linalg.lstsq(states, wanted, rcond=None)[0].T
-        model, values = ReducedModel(model.A.T, C.T, model.B.T, model.D.T), values.swapaxes(1, 2)
+        model, values = (
+            transposed(ReducedModel(model.A, model.B, C, model.D)),
+            values.swapaxes(1, 2),
+        )
     return model
 
 

@@ -55,11 +55,9 @@ class Working:
         own: Response | None = None,
     ) -> float:
         """The peak gain of a model's difference from the stable part, or from `own`."""
-        own, other, (low, high) = (
-            own or self.own_response,
-            self.response(model),
-            band or (0.0, np.inf),
-        )
+        own = own or self.own_response
+        other = self.response(model)
+        (low, high) = band or (0.0, np.inf)
         top = high if high < np.inf else 1e5 * max(self.rates[1], low, *abs(other.poles))
         omega = sampling((low, top), self.rates[0] / 30, [own, other])
         return float(peaks(lambda w: own(w) - other(w), omega, True).gains[0]) * (1 + 1e-3)
@@ -108,8 +106,9 @@ def balanced_by(model: ReducedModel, P: np.ndarray, Q: np.ndarray) -> Balanced:
     return balance(Y.T @ model.A @ Z, Y.T @ model.B, model.C @ Z, model.D, Y.T @ Z, 0.0)
 
 
-def gramians_of(model: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
-    return lyapunov(model.A.T, model.B @ model.B.T), lyapunov(model.A, model.C.T @ model.C)
+def balanced_by_gramians(model: ReducedModel) -> Balanced:
+    P, Q = lyapunov(model.A.T, model.B @ model.B.T), lyapunov(model.A, model.C.T @ model.C)
+    return balanced_by(model, P, Q)
 
 
 def with_feedthrough(model: ReducedModel, D: np.ndarray) -> ReducedModel:

@@ -24,6 +24,7 @@ from pmor_parallel.reduction.family.lqg import lqg
 from pmor_parallel.reduction.family.member import Member, Small, Working
 from pmor_parallel.reduction.family.spa import spa
 from pmor_parallel.reduction.family.stochastic import require_stochastic, stochastic
+from pmor_parallel.reduction.tolerances import bisected
 
 MEMBERS: dict[str, Callable[[Working], Member]] = {
     "spa": spa,
@@ -117,14 +118,11 @@ def answered(working: Working, tolerance: float | None) -> Answer:
 
 
 def _least_order(is_enough: Callable[[int], bool], largest: int) -> int:
-    """By doubling, then bisection. The error need not fall at every step, so a lower may exist."""
+    """By doubling, then bisection."""
     low, high = -1, min(4, largest)
     while high < largest and not is_enough(high):
         low, high = high, min(2 * high, largest)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return high
+    return bisected(int, is_enough, low, high, high)
 
 
 def state_map(

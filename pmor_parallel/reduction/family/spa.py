@@ -13,14 +13,13 @@ from pmor_parallel.reduction.family.member import (
     Member,
     Small,
     Working,
-    balanced_by,
-    gramians_of,
+    balanced_by_gramians,
     with_feedthrough,
 )
 
 
 def spa(working: Working) -> Member:
-    balanced = balanced_by(working.stable, *gramians_of(working.stable))
+    balanced = balanced_by_gramians(working.stable)
     own, static = balanced.model, working.stable.transfer(0.0).real
 
     def reduced(order: int) -> Small:

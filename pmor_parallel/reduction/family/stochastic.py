@@ -51,10 +51,8 @@ def stochastic(working: Working) -> Member:
     is_tall = len(working.stable.C) > working.stable.B.shape[1]
     given = transposed(working.stable) if is_tall else working.stable
     own = with_feedthrough(given, _of_full_rank(given, _FILLING * working.gain))
-    is_filled, is_required = (
-        not np.array_equal(own.D, given.D),
-        working.options.preserve == "minimum-phase",
-    )
+    is_filled = not np.array_equal(own.D, given.D)
+    is_required = working.options.preserve == "minimum-phase"
     P = lyapunov(own.A.T, own.B @ own.B.T)
     try:
         Q = riccati(own.A, P @ own.C.T + own.B @ own.D.T, 0 * P, -own.D @ own.D.T, -own.C.T)

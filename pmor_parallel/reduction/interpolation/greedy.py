@@ -10,7 +10,7 @@ from pmor_parallel.analysis.setting import Setting
 from pmor_parallel.analysis.small_bases import SmallBases
 from pmor_parallel.core.progress import Convergence
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.reduction.finishing import Judge
+from pmor_parallel.reduction.judge import Judge
 
 _MOST_POINTS = 200
 # A model that meets the tolerance but is unstable gets this many more points to recover.

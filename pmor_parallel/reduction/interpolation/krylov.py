@@ -12,20 +12,25 @@ import numpy as np
 
 from pmor_parallel.analysis.setting import Setting, setting_for
 from pmor_parallel.analysis.small_bases import SmallBases
-from pmor_parallel.core.errors import InputError, NumericalError
+from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.reduction.finishing import Accuracy, finished, judge_for
+from pmor_parallel.reduction.finishing import finished
 from pmor_parallel.reduction.interpolation.greedy import greedy_model
 from pmor_parallel.reduction.interpolation.moments import MomentSpaces
+from pmor_parallel.reduction.interpolation.points import (
+    refuse_moments_without_points,
+)
+from pmor_parallel.reduction.judge import Accuracy, judge_for
 from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.systems.lti import StateSpace
 
 _LARGEST_ORDER = 600
 # How far past a breakdown to look for an order at which the approximant exists.
 _LOOK_AHEAD = 12
+_INVARIANT = "to working accuracy, the Krylov space has no more directions"
 
 
 def pade(given: StateSpace, options: Options, log: RunLog) -> Outcome:
@@ -43,10 +48,7 @@ def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
         if options.expansion_points:
             points = [setting.point(point) for point in options.expansion_points]
             return _at_points(setting, "krylov", points, two_sided)
-        if options.moments:
-            raise InputError(
-                "moments counts the blocks at each of the expansion_points: give them."
-            )
+        refuse_moments_without_points(options)
         judge = judge_for(setting)
         bases = SmallBases(two_sided)
         model, record = greedy_model(setting, judge, bases)
@@ -58,9 +60,6 @@ def krylov(given: StateSpace, options: Options, log: RunLog) -> Outcome:
         if options.order is not None and model.order < options.order:
             log.warn(f"The order is {model.order}, not {options.order}: {_INVARIANT}.")
         return finished(setting, "krylov", model, record, judge.accuracy(model), states)
-
-
-_INVARIANT = "to working accuracy, the Krylov space has no more directions"
 
 
 def is_two_sided(system: StateSpace, options: Options) -> bool:

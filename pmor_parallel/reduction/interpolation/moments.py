@@ -14,11 +14,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmor_parallel.analysis.setting import Setting
-from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.interpolation.points import (
+    on_pole,
+    upper_points,
+)
 from pmor_parallel.systems.mass import MassSolver, regular_mass
 from pmor_parallel.systems.projection import DEFLATION, GrowingProjection
 
@@ -48,7 +52,7 @@ class MomentSpaces:
     def __init__(self, setting: Setting, points: Sequence[complex], two_sided: bool) -> None:
         self._setting, self._two_sided = setting, two_sided
         system = setting.system
-        self.points = list(dict.fromkeys(complex(p.real, abs(p.imag)) for p in points))
+        self.points = upper_points(points)
         left = system.Ct if two_sided else system.Ct.columns(slice(0))
         self._chains = {point: (_Chain(system.B), _Chain(left)) for point in self.points}
         self._projection = GrowingProjection(system, two_sided, mixed=False)
@@ -173,12 +177,12 @@ class MomentSpaces:
             mass = setting.system.constraints or self._regular_mass()
             return [Sides(mass.solve(loads[0].right), mass.solve(loads[0].left, True))]
         if 0 in batch and setting.span.origin:
-            raise _on_pole("sE − A is singular at s = 0: the model has a pole there.")
+            raise on_pole("sE − A is singular at s = 0: the model has a pole there.")
         try:
             setting.pencil.factorize([-p if p.imag else -p.real for p in batch])
             return setting.pencil.solve(loads)
         except SingularMatrixError as error:
-            raise _on_pole(str(error)) from error
+            raise on_pole(str(error)) from error
 
     def _regular_mass(self) -> MassSolver:
         settings = SolveSettings.of(self._setting.options)
@@ -205,7 +209,3 @@ class MomentSpaces:
                 )
                 blocks.append((chain.blocks, self.points.index(point), side, new))
         return blocks
-
-
-def _on_pole(cause: str) -> InputError:
-    return InputError(f"{cause} Choose another expansion point.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from pmor_parallel.analysis.setting import Setting
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence
 from pmor_parallel.reduction.modal.dominant import DominantSearch
 from pmor_parallel.reduction.modal.search import ModeSearch
@@ -15,15 +16,19 @@ from pmor_parallel.systems.modes import Modes
 # A band that is wider than this is searched from s = 0.
 _WIDE = 4.0
 _ADVICE = "Modes suit this model badly. Give a --band or an --order, or use the method bt."
+ENDLESS_BAND = "To select the modes in a band, the band must end."
+
+
+def selection_of(options: Options) -> str:
+    if options.select != "auto":
+        return options.select
+    return "band" if options.band and options.order is not None else "slowest"
 
 
 class ModeChoice:
     def __init__(self, setting: Setting) -> None:
         self._setting, self._on_root = setting, setting.system.comm.on_root
-        options = setting.options
-        self.select = options.select
-        if self.select == "auto":
-            self.select = "band" if options.band and options.order is not None else "slowest"
+        self.select = selection_of(setting.options)
         self.record = Convergence("slepc", True, "the modes have converged", advice=_ADVICE)
         self.record.details["select"] = self.select
         self._search = ModeSearch(setting, self._point())
@@ -33,7 +38,7 @@ class ModeChoice:
         setting = self._setting
         low, high = setting.band or (0.0, np.inf)
         if self.select == "band" and high == np.inf:
-            raise InputError("To select the modes in a band, the band must end.")
+            raise InputError(ENDLESS_BAND)
         if self.select != "band" or high > _WIDE * low or setting.span.origin:
             return complex(setting.span.origin)
         if setting.system.is_symmetric and setting.pencil.definiteness() == -1:

@@ -6,12 +6,10 @@ import numpy as np
 
 from pmor_parallel.analysis.reference import EXACT_UP_TO
 from pmor_parallel.analysis.setting import Setting
-from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import Sides, SolveSettings
 from pmor_parallel.reduction.modal.selection import dominance
-from pmor_parallel.systems.mass import MassSolver
+from pmor_parallel.systems.mass import SingularMassError, mass_is_definite
 from pmor_parallel.systems.modes import Modes, deflated
 from pmor_parallel.systems.projection import whole_model
 
@@ -57,9 +55,8 @@ class Remainder:
 
 def _mass_is_definite(setting: Setting) -> bool:
     try:
-        with destroying(MassSolver(setting.system.E, SolveSettings.of(setting.options))) as mass:
-            return mass.is_positive_definite()
-    except SingularMatrixError:  # without an empty row, as for a floating capacitor
+        return mass_is_definite(setting.system.E, SolveSettings.of(setting.options))
+    except SingularMassError:  # without an empty row, as for a floating capacitor
         return False
 
 

@@ -8,11 +8,13 @@ from pmor_parallel.analysis.setting import Setting, setting_for
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.reduction.finishing import Accuracy, Judge, finished, judge_for
+from pmor_parallel.reduction.finishing import finished
+from pmor_parallel.reduction.judge import Accuracy, Judge, judge_for
 from pmor_parallel.reduction.modal.choice import ModeChoice, leading
 from pmor_parallel.reduction.modal.remainder import Remainder
 from pmor_parallel.reduction.modal.selection import invariant_part
 from pmor_parallel.reduction.outcome import Outcome, States
+from pmor_parallel.reduction.tolerances import bisected
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.modes import Modes
 
@@ -74,14 +76,13 @@ class _Run:
                 return result
             count *= 2
         too_few, enough = len(leading(groups, 0, self._setting.span.zero)) - 1, len(groups)
-        while enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            candidate = self._truncated(pool, groups[:middle])
-            if judge.is_met(candidate[0]):
-                enough, result = middle, candidate
-            else:
-                too_few = middle
-        return result
+        return bisected(
+            lambda size: self._truncated(pool, groups[:size]),
+            lambda own: judge.is_met(own[0]),
+            too_few,
+            enough,
+            result,
+        )
 
     def _truncated(self, pool: Modes, groups: list[np.ndarray]) -> tuple[ReducedModel, Remainder]:
         system = self._setting.system

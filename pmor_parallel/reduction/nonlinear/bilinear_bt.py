@@ -11,13 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.nonlinear import Equations
-from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.svd import small_svd
-from pmor_parallel.equations.factors import Gramians, refine_to_trusted
-from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.equations.stable_gramians import stable_gramians
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.orthogonal import compressed
 from pmor_parallel.linalg.sparse import SparseMatrix
@@ -30,6 +28,7 @@ from pmor_parallel.systems.scaling import equilibration
 
 # Of the factors, so the Gramians are accurate to its square.
 _ACCURACY, _MOST_TERMS = 1e-6, 80
+_UNSTABLE = "The model is not stable, so it has no Gramians."
 
 
 def bilinear_bt(trials: Trials) -> Outcome:
@@ -65,25 +64,14 @@ def bilinear_bt(trials: Trials) -> Outcome:
 
 
 def _factors(trials: Trials, linear: StateSpace, N: list[SparseMatrix]) -> tuple[Tall, Tall, str]:
-    def refined(gramians: Gramians) -> Gramians:
-        if not gramians.splitting.count:
-            refine_to_trusted(gramians.factors, _ACCURACY**2)
-        return gramians
-
     scaling, amplitudes = equilibration(linear), abs(trials.input_range).max(axis=0)
     loads, sums = [linear.B, linear.Ct], [Tall.zeros(linear.layout, 0)] * 2
-    options = replace(trials.options, unstable="split")
     sizes: list[float] = []
     with destroying(scaling.applied_to(linear)) as scaled:
         while len(sizes) < _MOST_TERMS:
             B, Ct = (X.scaled_rows(units) for X, units in zip(loads, scaling, strict=True))
             stage = replace(scaled, B=B, Ct=Ct, D=np.zeros((Ct.width, B.width)))
-            gramians = with_gramians(stage, options, RunLog(), refined)
-            factors = gramians.factors
-            if gramians.splitting.count:
-                raise UnstableModelError("The model is not stable, so it has no Gramians.")
-            if not factors.record.converged:
-                raise NumericalError(factors.record.complaint())
+            factors = stable_gramians(stage, trials.options, _ACCURACY**2, _UNSTABLE)
             new = factors.right.scaled_rows(scaling.right), factors.left.scaled_rows(scaling.left)
             sums = [
                 compressed(Tall.join(pair), 1e-3 * _ACCURACY)

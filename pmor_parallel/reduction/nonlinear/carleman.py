@@ -20,7 +20,7 @@ from pmor_parallel.core.svd import small_svd
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.nonlinear.expansion import Expansion, expansion_of
 from pmor_parallel.reduction.nonlinear.galerkin import linear_part
-from pmor_parallel.reduction.nonlinear.polynomial import fitted
+from pmor_parallel.reduction.nonlinear.taylor import fitted
 from pmor_parallel.reduction.nonlinear.trials import Candidate, Trials
 from pmor_parallel.reduction.outcome import Outcome
 
@@ -93,11 +93,9 @@ class _Carleman:
     def __init__(self, small: Equations) -> None:
         own, self._small = small.linear, small
         inverse = np.linalg.inv(own.E)
-        self._A, self._B, self._constant = (
-            inverse @ own.A,
-            inverse @ own.B,
-            inverse @ small.constant,
-        )
+        self._A = inverse @ own.A
+        self._B = inverse @ own.B
+        self._constant = inverse @ small.constant
         H = next(part.tensor for part in small.parts if isinstance(part, Polynomial))
         self._H = inverse @ H.reshape(len(H), -1)
         self._N = np.zeros((own.B.shape[1], *own.A.shape)) if small.N is None else inverse @ small.N
@@ -168,10 +166,8 @@ class _Carleman:
         N = np.array(
             [tested([self._driven(k, *state) for state in basis]) for k in range(len(self._N))]
         )
-        B, C = (
-            tested([(b, nothing) for b in self._B.T]),
-            np.hstack([own.C @ V, np.zeros((len(own.C), W.shape[1]))]),
-        )
+        B = tested([(b, nothing) for b in self._B.T])
+        C = np.hstack([own.C @ V, np.zeros((len(own.C), W.shape[1]))])
         start = self._small.start
         start = tested([(start, np.outer(start, start))])[:, 0]
         constant = tested([(self._constant, nothing)])[:, 0]

@@ -11,7 +11,7 @@ from pmor_parallel.reduction.nonlinear.bilinear_bt import bilinear_bt
 from pmor_parallel.reduction.nonlinear.carleman import bilinear
 from pmor_parallel.reduction.nonlinear.linear import formal_linear, linearize
 from pmor_parallel.reduction.nonlinear.pod import pod
-from pmor_parallel.reduction.nonlinear.polynomial import quadratic, variational
+from pmor_parallel.reduction.nonlinear.taylor import quadratic, variational
 from pmor_parallel.reduction.nonlinear.tpwl import tpwl
 from pmor_parallel.reduction.nonlinear.trials import Trials
 from pmor_parallel.reduction.outcome import Outcome

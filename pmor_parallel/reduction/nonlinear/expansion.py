@@ -21,7 +21,6 @@ from pmor_parallel.linalg.pencil import SparsePencil, solve_one_side
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.nonlinear.galerkin import linear_part
-from pmor_parallel.reduction.nonlinear.snapshots import mass_roots
 from pmor_parallel.reduction.nonlinear.trials import Trials
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.span import span_of
@@ -56,10 +55,8 @@ class Expansion:
         """For each point, (s E − A)⁻¹ times its load, then further blocks of its Krylov space."""
         pencil, found = self.pencil, []
         for start in range(0, len(points), pencil.groups):
-            batch, given = (
-                points[start : start + pencil.groups],
-                list(loads[start : start + pencil.groups]),
-            )
+            batch = points[start : start + pencil.groups]
+            given = list(loads[start : start + pencil.groups])
             chains: list[list[Tall]] = [[] for _ in batch]
             try:
                 pencil.factorize([-point for point in batch])
@@ -86,19 +83,20 @@ class Expansion:
 
     def basis(self, blocks: Sequence[Tall]) -> Tall:
         """Of their span, in their order."""
-        roots, Q = mass_roots(self.trials.system), Tall.zeros(self.origin.layout, 0)
+        roots, Q = self.trials.system.mass_roots, Tall.zeros(self.origin.layout, 0)
         for block in blocks:
             Q = Tall.join([Q, orthonormal(block.scaled_rows(roots), Q, 1e-11)])
         return Q.scaled_rows(1 / roots)
 
     def dominant(self, blocks: Sequence[Tall], count: int, beside: Tall | None = None) -> Tall:
         """The main directions of the blocks, apart from a basis."""
-        roots = mass_roots(self.trials.system)
+        roots = self.trials.system.mass_roots
         X = Tall.join([Tall.zeros(self.origin.layout, 0), *blocks]).scaled_rows(roots)
         size = X.norm()
-        for _ in range(2 if beside else 0):
-            known = beside.scaled_rows(roots) if beside else X
-            X = X - known @ known.dot(X)
+        if beside:
+            known = beside.scaled_rows(roots)
+            for _ in range(2):
+                X = X - known @ known.dot(X)
         values, rotation = right_singular(X)
         count = min(count, np.count_nonzero(values > 1e-11 * size))
         return self.basis([(X @ (rotation[:, :count] / values[:count])).scaled_rows(1 / roots)])

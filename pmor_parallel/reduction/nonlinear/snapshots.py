@@ -17,6 +17,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.solve_plan import SolveSettings, plan_solves
 from pmor_parallel.linalg.sparse import SparseMatrix
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.group_results import collected
 from pmor_parallel.reduction.nonlinear.trials import Trials
 from pmor_parallel.systems.dynamics import Dynamics
 
@@ -46,7 +47,7 @@ class Snapshots:
 class _Collector:
     def __init__(self, system: Dynamics, with_terms: bool) -> None:
         self._system, self._terms = system, system.terms if with_terms else ()
-        self._origin, self._roots = system.spread(system.start), mass_roots(system)
+        self._origin, self._roots = system.spread(system.start), system.mass_roots
         layouts = [system.layout, *(term.entries for term in self._terms)]
         self._svds = [IncrementalSvd(own, _RANK_TOLERANCE, _LARGEST_RANK) for own in layouts]
 
@@ -60,11 +61,6 @@ class _Collector:
 
     def finished(self) -> list[Pod]:
         return [Pod(*svd.finished()) for svd in self._svds]
-
-
-def mass_roots(system: Dynamics) -> np.ndarray:
-    mass = abs(system.E[:, system.layout.own].diagonal())
-    return np.sqrt(mass) if system.comm.all(mass.all()) else np.ones_like(mass)
 
 
 def snapshots_for(trials: Trials, with_terms: bool) -> Snapshots:
@@ -84,7 +80,7 @@ def snapshots_for(trials: Trials, with_terms: bool) -> Snapshots:
     if not states.modes.width:
         raise InputError("The state does not move in training. Give other inputs with --train.")
     trials.log.details["pod_values"] = states.values
-    modes = states.modes.scaled_rows(1 / mass_roots(system))
+    modes = states.modes.scaled_rows(1 / system.mass_roots)
     return Snapshots(Pod(modes, states.values, states.coordinates), terms)
 
 
@@ -108,20 +104,13 @@ def _trained(trials: Trials, with_terms: bool) -> list[list[Pod]]:
             if groups[0].index < len(batch):
                 mine = run(batch[groups[0].index])
         shared = [
-            _shared(own, mine[k] if mine else None, len(batch)) for k, own in enumerate(groups)
+            collected(own, vars(mine[k]) if mine else {}, len(batch))
+            for k, own in enumerate(groups)
         ]
-        pods += [list(same) for same in zip(*shared, strict=True)]
+        pods += [[Pod(**fields) for fields in same] for same in zip(*shared, strict=True)]
     for own in groups:
         own.free()
     return pods
-
-
-def _shared(groups: RankGroups, mine: Pod | None, count: int) -> list[Pod]:
-    small = mine and groups.inner.comm.rank == 0 and (mine.values, mine.coordinates)
-    everyone = [part for part in groups.outer.comm.gather(small) if part][:count]
-    local = mine.modes.local if mine else np.zeros((groups.inner.local_size, 0))
-    blocks = groups.collect(local, [len(values) for values, _ in everyone])
-    return [Pod(block, *part) for block, part in zip(blocks, everyone, strict=True)]
 
 
 def _merged(pods: Sequence[Pod]) -> Pod:

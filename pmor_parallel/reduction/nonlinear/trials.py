@@ -182,6 +182,7 @@ class Trials:
             stable=stable,
             failure=failure,
             is_judged=True,
+            is_rom_shared=True,
             states=States(candidate.V, None, candidate.origin) if options.save_basis else None,
         )
 

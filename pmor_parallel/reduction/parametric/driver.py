@@ -19,12 +19,13 @@ from pmor_parallel.linalg.shifted import Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.greedy import greedy
-from pmor_parallel.reduction.parametric.interpolation import bt_interpolation, tightened
+from pmor_parallel.reduction.parametric.interpolation import bt_interpolation
 from pmor_parallel.reduction.parametric.interpolatory import parametric_irka
 from pmor_parallel.reduction.parametric.multi_moment import multi_moment
 from pmor_parallel.reduction.parametric.sparse_grid import sparse_grid
 from pmor_parallel.reduction.parametric.summed import summed_bt
-from pmor_parallel.systems.family import Family, Sum
+from pmor_parallel.reduction.tolerances import tightened
+from pmor_parallel.systems.affine_family import Family, Sum
 from pmor_parallel.systems.parametric import ParametricSystem, family_of, initial_states_of
 from pmor_parallel.systems.samples import Site, factorize_at, ports_at
 
@@ -55,13 +56,31 @@ def reduce_parametric(system: ParametricSystem, options: Options, log: RunLog) -
     """Collective."""
     family, initial = family_of(system), initial_states_of(system)
     log.details["parameters"] = {p.name: [p.low, p.high, p.scale] for p in family.box}
+    outcome = _with_initial_states(family, initial, options, log)
+    is_usable = outcome.convergence.converged and not outcome.failure
+    if is_usable and log.details.get("tolerance_is_local"):
+        _warn_of_local_tolerance(outcome, options, log)
+    return outcome
+
+
+def _warn_of_local_tolerance(outcome: Outcome, options: Options, log: RunLog) -> None:
+    if (tolerance := options.tolerance(outcome.gain)) and (outcome.bound or 0.0) > tolerance:
+        log.warn(
+            f"The tolerance holds only at the sample points; between them the estimate is "
+            f"{outcome.bound:.3g}. Without --points or --level, it holds over the whole box."
+        )
+
+
+def _with_initial_states(
+    family: Family, initial: dict[str, Tall], options: Options, log: RunLog
+) -> Outcome:
     if not initial:
         return METHODS[options.method](family, options, log)
     states = Tall.join(list(initial.values()))
     weights = _initial_weights(family, states, options)
     options = tightened(options, _INITIAL_SHARE if options.rtol else 1.0)
     outcome = METHODS[options.method](_with_inputs(family, states * weights), options, log)
-    factors = np.append(np.ones(system.inputs), 1 / weights)
+    factors = np.append(np.ones(family.B.matrices[0].width), 1 / weights)
     return replace(outcome, rom=_rescaled(outcome.rom, factors, list(initial)))
 
 
@@ -70,11 +89,8 @@ def _initial_weights(family: Family, states: Tall, options: Options) -> np.ndarr
     centre = family.box.centre
     with destroying(family.solver(SolveSettings.of(options))) as solver:
         factorize_at(family, solver, [Site(centre_span(family, solver, options).slowest, centre)])
-        (B, Ct), mass = (
-            ports_at(family, centre),
-            family.weights(0, centre) - family.weights(1, centre),
-        )
-        loads = Tall.join([B, family.product(mass, states)])
+        B, Ct = ports_at(family, centre)
+        loads = Tall.join([B, family.product(family.mass_weights(centre), states)])
         values = Ct.dot(solver.solve([Sides(loads, B.columns(slice(0)))])[0].right)
     own, sizes = float(gains(values[:, : B.width])), np.linalg.norm(values[:, B.width :], axis=0)
     weights = _INITIAL_WEIGHT * own / np.sqrt(states.width) / np.where(sizes > 0, sizes, np.inf)

@@ -15,11 +15,11 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.core.parametric import AffineModel, with_all_inputs
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.reduced import ReducedModel
-from pmor_parallel.linalg.orthogonal import small_svd
+from pmor_parallel.core.svd import small_svd
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.nested import Nested, OrderSearch
 from pmor_parallel.reduction.parametric.setting import ParametricSetting, parametric_setting
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 
 _ROUNDS = 6
 # What the training points may use of the tolerance, so that others meet it too.

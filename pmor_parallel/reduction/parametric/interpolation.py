@@ -6,8 +6,6 @@ the Lebesgue constant, plus the remainder of the interpolation.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
@@ -25,7 +23,8 @@ from pmor_parallel.reduction.parametric.setting import (
     parametric_setting,
     tensor_grid,
 )
-from pmor_parallel.systems.family import Family
+from pmor_parallel.reduction.tolerances import tightened
+from pmor_parallel.systems.affine_family import Family
 
 # The point counts tried for a tolerance, and the share of it that each local model may use.
 _COUNTS, _LOCAL_SHARE = (3, 6, 10, 15, 22, 32, 48), 0.3
@@ -57,12 +56,6 @@ def bt_interpolation(family: Family, options: Options, log: RunLog) -> Outcome:
             record.stop(False, f"{count} points for each parameter do not meet the tolerance")
     log.details["tolerance_is_local"] = bool(options.points)
     return outcome
-
-
-def tightened(options: Options, share: float) -> Options:
-    return replace(
-        options, tol=options.tol and share * options.tol, rtol=options.rtol and share * options.rtol
-    )
 
 
 def interpolated(

@@ -29,7 +29,7 @@ from pmor_parallel.reduction.parametric.setting import (
     of_equal_width,
     parametric_setting,
 )
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.samples import Shapes, Site, batches, factorize_at, ports_at
 
 # The points along each axis, by the number of parameters.

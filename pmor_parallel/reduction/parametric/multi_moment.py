@@ -19,13 +19,16 @@ from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.interpolation.points import (
+    upper_points,
+)
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.setting import (
     ParametricSetting,
     of_equal_width,
     parametric_setting,
 )
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.projection import DEFLATION
 from pmor_parallel.systems.samples import Shapes, Site, batches, factorize_at
 
@@ -56,13 +59,13 @@ def expansion_points(options: Options) -> list[complex]:
     """Each stands for its conjugate too."""
     if any(map(cmath.isinf, options.expansion_points or ())):
         raise InputError("A parametric model needs finite expansion points.")
-    return list(dict.fromkeys(complex(s.real, abs(s.imag)) for s in options.expansion_points or ()))
+    return upper_points(options.expansion_points or ())
 
 
 class _Levels:
     def __init__(self, setting: ParametricSetting) -> None:
-        family, options = self._family, _ = setting.family, setting.options
-        self._solver, self.count = setting.solver, 0
+        family, options = setting.family, setting.options
+        self._family, self._solver, self.count = family, setting.solver, 0
         frequencies = expansion_points(options) or [
             complex(centre_span(family, setting.solver, options).origin)
         ]
@@ -107,9 +110,7 @@ class _Levels:
             raise InputError(f"That takes over {10 * _LARGEST_ORDER} states. Match fewer moments.")
         formulas = (*family.A.coefficients, *family.E.coefficients)
         changes = [np.eye(len(formulas))[k] for k, f in enumerate(formulas) if f.variables]
-        changes.append(
-            family.weights(0.0, family.box.centre) - family.weights(1.0, family.box.centre)
-        )
+        changes.append(family.mass_weights(family.box.centre))
         self._loads[index] = Sides(
             *(
                 Tall.join([family.product(weights, X, bool(dual)) for weights in changes])

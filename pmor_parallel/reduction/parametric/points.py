@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from pmor_parallel.core.options import Options
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
-from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.group_results import collected
 from pmor_parallel.reduction.parametric.setting import ParametricSetting
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.lti import StateSpace
 
 
@@ -56,7 +56,9 @@ class PointRunner:
             with groups.outer.comm.shared_errors():
                 if groups.index < len(batch):
                     mine = self._at(batch[groups.index], work)
-            self._done.update(zip(map(tuple, batch), self._shared(mine, len(batch)), strict=True))
+            self._done.update(
+                zip(map(tuple, batch), collected(groups, mine, len(batch)), strict=True)
+            )
             log.monitor.phase(f"point {start + len(batch)} of {len(todo)}")
             self._slot.offer(self._state)
         return [self._done[tuple(point)] for point in points]
@@ -69,20 +71,6 @@ class PointRunner:
         except PmorError as error:
             error.args = (f"At {self._copy.box.text(point)}: {error}",)
             raise
-
-    def _shared(self, mine: State, count: int) -> list[State]:
-        groups = self._groups
-        widths = {name: value.width for name, value in mine.items() if isinstance(value, Tall)}
-        small = {name: value for name, value in mine.items() if name not in widths}
-        own = (small, widths) if groups.inner.comm.rank == 0 else None
-        everyone: list[Any] = [part for part in groups.outer.comm.gather(own) if part][:count]
-        results = [small for small, _ in everyone]
-        for name in everyone[0][1]:
-            local = mine[name].local if mine else np.zeros((groups.inner.local_size, 0))
-            blocks = groups.collect(local, [widths[name] for _, widths in everyone])
-            for result, block in zip(results, blocks, strict=True):
-                result[name] = block
-        return results
 
     def _state(self) -> State:
         state: State = {"points": np.array(list(self._done))}

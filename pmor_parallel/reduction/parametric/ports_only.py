@@ -20,7 +20,8 @@ from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.interpolation.irka import irka
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.setting import ParametricSetting
-from pmor_parallel.systems.family import Sum
+from pmor_parallel.reduction.tolerances import tightened
+from pmor_parallel.systems.affine_family import Sum
 
 _NODES = 40_000
 _TIGHTENINGS = 3
@@ -36,12 +37,11 @@ def optimal_for_ports(setting: ParametricSetting) -> Outcome:
     )
     B, Ct = Tall.join(family.B.matrices) @ right, Tall.join(family.Ct.matrices) @ left
     for step in range(_TIGHTENINGS + 1):
-        tol, rtol = (x and 0.3 * 0.1**step * x for x in (options.tol, options.rtol))
         log = RunLog(setting.log.monitor)
         log.keeper = setting.log.keeper
         with setting.log.phase("irka"), destroying(family.at(box.centre, setting.solver)) as fixed:
             mixed = replace(fixed, B=B, Ct=Ct, D=np.zeros((Ct.width, B.width)))
-            inner = irka(mixed, replace(options, tol=tol, rtol=rtol), log)
+            inner = irka(mixed, tightened(options, 0.3 * 0.1**step), log)
         small, one = inner.rom, (parse_formula("1", ()),)
         B_terms = np.hsplit(small.B @ np.linalg.pinv(right), len(family.B.matrices))
         C_terms = np.vsplit(np.linalg.pinv(left.T) @ small.C, len(family.Ct.matrices))

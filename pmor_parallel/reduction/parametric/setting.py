@@ -21,7 +21,7 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.outcome import Outcome, States
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.samples import Shapes
 
 MOST_POINTS = 1000
@@ -134,10 +134,10 @@ def tensor_grid(kind: str, count: int, dimension: int) -> Interpolant:
 def of_equal_width(sides: Sequence[Shapes]) -> tuple[Tall, Tall]:
     """V and W. The narrower borrows from the other, which costs it no interpolation."""
     if len(sides) == 1:
-        return (V := sides[0].basis), V
+        return (V := sides[0].V), V
     narrow, wide = sorted(sides, key=lambda side: side.width)
-    spare = wide.basis
+    spare = wide.V
     for index in reversed(range(spare.width)):
         if narrow.width < wide.width:
             narrow.extend(spare.columns([index]), 1e-6)
-    return sides[0].basis.columns(slice(narrow.width)), sides[1].basis.columns(slice(narrow.width))
+    return sides[0].V.columns(slice(narrow.width)), sides[1].V.columns(slice(narrow.width))

@@ -6,26 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
+from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.keeping import State
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
-from pmor_parallel.equations.factors import Gramians, refine_to_trusted
-from pmor_parallel.equations.gramians import with_gramians
+from pmor_parallel.core.svd import small_svd
+from pmor_parallel.equations.stable_gramians import stable_gramians
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.linalg.orthogonal import compressed, small_svd
+from pmor_parallel.linalg.orthogonal import compressed
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.parametric.nested import Nested, OrderSearch
 from pmor_parallel.reduction.parametric.points import Workplace, point_runner
 from pmor_parallel.reduction.parametric.setting import ParametricSetting, parametric_setting
-from pmor_parallel.systems.family import Family
+from pmor_parallel.systems.affine_family import Family
 from pmor_parallel.systems.samples import Shapes
 from pmor_parallel.systems.scaling import equilibration
 from pmor_parallel.systems.span import has_algebraic_rows
 
 _RESIDUAL, _COMPRESSION = 1e-11, 1e-9
 _LARGEST_ORDER = 400
+_UNSTABLE = "the model is not stable. Use the default method."
 # The points along each axis, by the number of parameters.
 _POINTS = {1: 8, 2: 4, 3: 3}
 
@@ -50,24 +51,13 @@ def summed_bt(family: Family, options: Options, log: RunLog) -> Outcome:
 
 
 def _factors(at: Workplace) -> State:
-    def refined(gramians: Gramians) -> Gramians:
-        if gramians.splitting.count:
-            return gramians
-        refine_to_trusted(gramians.factors, _RESIDUAL)
-        return gramians
-
     if has_algebraic_rows(at.system):
         raise InputError(
             "E is singular. Use bt-interpolation, or the default method with a --band."
         )
     scaling = equilibration(at.system)
     with destroying(scaling.applied_to(at.system)) as system:
-        gramians = with_gramians(system, replace(at.options, unstable="split"), RunLog(), refined)
-    factors = gramians.factors
-    if gramians.splitting.count:
-        raise UnstableModelError("the model is not stable. Use the default method.")
-    if not factors.record.converged:
-        raise NumericalError(factors.record.complaint())
+        factors = stable_gramians(system, at.options, _RESIDUAL, _UNSTABLE)
     Z, Y = (compressed(X, _COMPRESSION) for X in (factors.right, factors.left))
     product = Y.dot(Z)
     return {
@@ -91,22 +81,20 @@ def _balanced_bases(
             for Z, k in zip(factors, ("right", "left"), strict=True)
         )
         factors = [compressed(Z, _COMPRESSION) for Z in joined]
-    mass = np.append(np.zeros(len(family.A.matrices)), family.values(family.E, family.box.centre))
+    mass = family.mass_weights(family.box.centre)
     Z, Y = factors
     U, values, Vt = family.comm.on_root(small_svd, Y.dot(family.product(mass, Z)))
     count = min(
         np.count_nonzero(values > 1e-14 * values.max(initial=0.0)), options.order or _LARGEST_ORDER
     )
-    V, W = (
-        Z @ (Vt[:count].T / np.sqrt(values[:count])),
-        Y @ (U[:, :count] / np.sqrt(values[:count])),
-    )
+    V = Z @ (Vt[:count].T / np.sqrt(values[:count]))
+    W = Y @ (U[:, :count] / np.sqrt(values[:count]))
     if options.projection != "one-sided":
         return V, W, values
     shapes = Shapes(family)
     for index in range(count):
         shapes.extend(V.columns([index]))
-    return (V := shapes.basis), V, values
+    return (V := shapes.V), V, values
 
 
 def _order_needed(setting: ParametricSetting, nested: Nested) -> int:

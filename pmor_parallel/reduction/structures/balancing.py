@@ -15,12 +15,12 @@ from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.second_order import SecondOrderModel, projected
+from pmor_parallel.core.svd import small_svd
 from pmor_parallel.equations.factors import Gramians, refine_to_trusted
 from pmor_parallel.equations.gramians import with_gramians
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.companion import halves
 from pmor_parallel.linalg.lifetime import destroying
-from pmor_parallel.linalg.orthogonal import small_svd
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.structures.setting import (
@@ -105,7 +105,7 @@ def _from_gramians(
             U, values, Vt = structure.comm.on_root(small_svd, product)
             count = min(np.count_nonzero(values > 1e-15 * values.max(initial=0.0)), _MOST_SHAPES)
             V, W = (Tall.join([kept.V, X]) for X in (Z @ Vt[:count].T, Y @ U[:, :count]))
-            kinds.append(_Balanced(V, W, values[:count], kept.size))
+            kinds.append(_Balanced(V, W, values[:count], kept.width))
         return kinds, factors.record.solver
 
     with destroying(structure.first_order()) as given:
@@ -156,7 +156,7 @@ def _nested_models(setting: StructureSetting, kind: _Balanced) -> list[_Nested]:
         space, most = Subspace(setting.structure), max(setting.size or _MOST_SHAPES, kind.kept)
         for index in range(kind.V.width):
             for basis in bases:
-                if space.size < most:
+                if space.width < most:
                     space.extend(basis.columns([index]), 1e-9)
         return space.V
 

@@ -61,7 +61,7 @@ def guyan(structure: Structure, options: Options, log: RunLog) -> Outcome:
 
 def craig_bampton(structure: Structure, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    if not (structure.matrices.M.is_symmetric and structure.matrices.K.is_symmetric):
+    if not structure.has_symmetric_energy:
         raise InputError("craig-bampton needs symmetric M and K. Use the method krylov.")
     record = Convergence("slepc", True, "the modes have converged", advice="Narrow the --band.")
     with structure_setting(structure, options, log) as setting:

@@ -6,23 +6,22 @@ from a few real ones, and is small enough for the sign function.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.second_order import evenly_scaled, state_units
+from pmor_parallel.reduction.descriptor import Method
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.structures.rounding import warn_of_rounding
 from pmor_parallel.reduction.structures.setting import StructureSetting, structure_setting
-from pmor_parallel.systems.lti import LTISystem, StateSpace, matrices_of
+from pmor_parallel.reduction.tolerances import tightened
+from pmor_parallel.systems.lti import LTISystem, matrices_of
 from pmor_parallel.systems.second_order import Structure
 
 #: The share of the error that the reference may have.
 _SHARE = 0.03
-
-Method = Callable[[StateSpace, Options, RunLog], Outcome]
 
 
 class UnresolvedError(ConvergenceError):
@@ -74,8 +73,7 @@ def _check(setting: StructureSetting, goal: float | None) -> None:
 def _reduced(method: Method, setting: StructureSetting, options: Options) -> Outcome:
     reference = setting.reference
     if not reference.is_exact:
-        tol, rtol = (x and (1 - 1.5 * _SHARE) * x for x in (options.tol, options.rtol))
-        options = replace(options, tol=tol, rtol=rtol)
+        options = tightened(options, 1 - 1.5 * _SHARE)
     if options.solver == "auto":
         options = replace(options, solver="sign")
     model, comm = evenly_scaled(reference.space), setting.structure.comm

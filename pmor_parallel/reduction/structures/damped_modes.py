@@ -41,14 +41,14 @@ def damped_shapes(outer: StructureSetting) -> Iterator[Callable[[int], Tall]]:
             while True:
                 pool, groups = choice.found(poles)
                 for group in groups:
-                    if space.size >= count and not is_needed(group, setting.span.zero).any():
+                    if space.width >= count and not is_needed(group, setting.span.zero).any():
                         return space.V
                     states = pool.V @ on_root(invariant_part, pool.block, group)[0]
                     positions = halves(states.scaled_rows(units))[0]
                     sizes = positions.column_norms()
                     is_there = structure.comm.broadcast(sizes > _NEARLY_REAL * sizes.max())
                     space.extend(positions.columns(is_there), _NEARLY_REAL)
-                if space.size >= count or len(np.concatenate([[], *groups])) < poles:
+                if space.width >= count or len(np.concatenate([[], *groups])) < poles:
                     return space.V
                 poles *= 2
 

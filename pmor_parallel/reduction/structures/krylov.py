@@ -13,6 +13,11 @@ from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.core.second_order import projected
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.interpolation.points import (
+    on_pole,
+    refuse_moments_without_points,
+    upper_points,
+)
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.structures.greedy import greedy_structure
 from pmor_parallel.reduction.structures.setting import (
@@ -31,8 +36,7 @@ def structure_krylov(structure: Structure, options: Options, log: RunLog) -> Out
     """Collective."""
     two_sided = options.projection == "two-sided"
     log.details["projection"] = "two-sided" if two_sided else "one-sided"
-    if options.moments and not options.expansion_points:
-        raise InputError("moments counts the blocks at each of the expansion_points: give them.")
+    refuse_moments_without_points(options)
     with structure_setting(structure, options, log) as setting:
         with log.phase("moments"):
             if options.expansion_points:
@@ -64,17 +68,17 @@ class _Spaces:
         self, setting: StructureSetting, points: Sequence[complex], two_sided: bool
     ) -> None:
         self._setting, structure = setting, setting.structure
-        self.points = list(dict.fromkeys(complex(p.real, abs(p.imag)) for p in points))
+        self.points = upper_points(points)
         if any(map(cmath.isinf, self.points)):
             raise InputError("A second-order result needs finite expansion points.")
         if 0 in self.points and setting.span.origin:
-            raise _on_pole("The structure is free to move, so it has a pole at s = 0.")
+            raise on_pole("The structure is free to move, so it has a pole at s = 0.")
         self._chains = [self._chain(point, two_sided) for point in self.points]
         self._spaces = [Subspace(structure) for _ in range(1 + two_sided)]
 
     @property
     def sizes(self) -> list[int]:
-        return [space.size for space in self._spaces]
+        return [space.width for space in self._spaces]
 
     def take_blocks(self, count: int) -> None:
         """That many more at each point, with one factorization for each."""
@@ -84,7 +88,7 @@ class _Spaces:
                 try:
                     level += advance(solver, self._chains[start : start + solver.groups])
                 except SingularMatrixError as error:
-                    raise _on_pole(f"s² M + s D + K is singular at a point ({error}).") from error
+                    raise on_pole(f"s² M + s D + K is singular at a point ({error}).") from error
         for sides in (sides for level in levels for sides in level):
             for space, block in zip(self._spaces, sides, strict=False):
                 space.extend(block)
@@ -111,7 +115,3 @@ class _Spaces:
         )
         rate = distance_to_poles(point, self._setting.span.slowest)
         return ShapeChain(structure, point, start, rate)
-
-
-def _on_pole(cause: str) -> InputError:
-    return InputError(f"{cause} Choose another expansion point.")

@@ -53,8 +53,7 @@ class MasterChoice:
         return self._pivots(rigid, len(masters) + rigid.width, masters)
 
     def _slowest(self, count: int) -> Tall:
-        matrices = self._structure.matrices
-        if not (matrices.M.is_symmetric and matrices.K.is_symmetric):
+        if not self._structure.has_symmetric_energy:
             raise InputError("Masters are chosen only for symmetric M and K. Name them.")
         self._modes.find_count(count)
         return self._modes.shapes.columns(slice(count))

@@ -12,6 +12,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Convergence, RunLog
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.reduction.modal.choice import ENDLESS_BAND, selection_of
 from pmor_parallel.reduction.outcome import Outcome
 from pmor_parallel.reduction.structures.damped_modes import damped_shapes
 from pmor_parallel.reduction.structures.setting import (
@@ -34,11 +35,9 @@ _ADVICE = "Give a --band or an --order, or use the method krylov."
 
 def structure_modal(structure: Structure, options: Options, log: RunLog) -> Outcome:
     """Collective."""
-    select = options.select
-    if select == "auto":
-        select = "band" if options.band and options.order is not None else "slowest"
+    select = selection_of(options)
     if select == "band" and options.band and options.band[1] == np.inf:
-        raise InputError("To select the modes in a band, the band must end.")
+        raise InputError(ENDLESS_BAND)
     record = Convergence("slepc", True, "the modes have converged", advice=_ADVICE)
     has_real_modes = structure.is_proportional and structure.matrices.is_symmetric
     record.details |= {"select": select, "problem": "symmetric" if has_real_modes else "quadratic"}

@@ -21,9 +21,10 @@ from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.quadratic import QuadraticSolver
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.tall import Tall
-from pmor_parallel.reduction.finishing import Accuracy, Judge
+from pmor_parallel.reduction.judge import Accuracy, Judge
 from pmor_parallel.reduction.outcome import Outcome, States
 from pmor_parallel.reduction.structures.rounding import warn_of_rounding
+from pmor_parallel.reduction.tolerances import bisected
 from pmor_parallel.systems.second_order import Structure
 from pmor_parallel.systems.span import Span
 from pmor_parallel.systems.structure_span import structure_span
@@ -87,14 +88,8 @@ class StructureSetting:
                 record.stop(False, f"{best.size} degrees of freedom do not meet the tolerance")
                 return best
             too_few, enough = enough, min(2 * enough, most)
-        while enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            if self.judge.is_met((candidate := build(middle)).model):
-                enough, best = middle, candidate
-            else:
-                too_few = middle
         record.stop(True, "the tolerance is met")
-        return best
+        return bisected(build, lambda own: self.judge.is_met(own.model), too_few, enough, best)
 
     def finished(self, method: str, candidate: Candidate, record: Convergence) -> Outcome:
         model, asked, log = candidate.model, self.options.order, self.log
@@ -115,9 +110,7 @@ class StructureSetting:
             rom=model,
             method=method,
             convergence=record,
-            bound=accuracy.bound,
-            bound_kind=accuracy.kind,
-            gain=accuracy.gain,
+            **accuracy._asdict(),
             stable=self._is_stable(self.in_modal_form(candidate).model),
             states=candidate.states() if self.options.save_basis else None,
         )

@@ -67,6 +67,10 @@ class Family:
         A, E = (self.values(part, point, derivative) for part in (self.A, self.E))
         return np.append(A, -(s if np.imag(s) else np.real(s)) * E)
 
+    def mass_weights(self, point: np.ndarray) -> np.ndarray:
+        """Of `terms`, for E. Not collective."""
+        return np.append(np.zeros(len(self.A.matrices)), self.values(self.E, point))
+
     def product(self, weights: np.ndarray, X: Tall, transposed: bool = False) -> Tall:
         """With a combination of `terms`."""
         total = 0.0 * X
@@ -86,8 +90,7 @@ class Family:
         rows, E = self.summed(self.A, point), square_matrix(self.layout, self.summed(self.E, point))
         A: SquareMatrix
         if solver is not None and all(isinstance(term, SparseMatrix) for term in self.terms):
-            of_A = self.weights(0.0, point)
-            of_E = np.append(np.zeros(len(self.A.matrices)), self.values(self.E, point))
+            of_A, of_E = self.weights(0.0, point), self.mass_weights(point)
             A = AffineMatrix(self.layout, rows, solver, np.array([of_A, of_E]))
         else:
             A = square_matrix(self.layout, rows)

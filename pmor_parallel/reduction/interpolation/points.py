@@ -1,0 +1,22 @@
+"""A user's expansion points, as the methods for every kind of system take them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.options import Options
+
+
+def upper_points(points: Iterable[complex]) -> list[complex]:
+    """Without repeats. Each stands for its conjugate too."""
+    return list(dict.fromkeys(complex(point.real, abs(point.imag)) for point in points))
+
+
+def refuse_moments_without_points(options: Options) -> None:
+    if options.moments and not options.expansion_points:
+        raise InputError("moments counts the blocks at each of the expansion_points: give them.")
+
+
+def on_pole(cause: str) -> InputError:
+    return InputError(f"{cause} Choose another expansion point.")

@@ -1,0 +1,32 @@
+"""What the package's views of all kinds of system share."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+from pmor_parallel.core.errors import InputError
+from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.tall import Tall
+
+T = TypeVar("T")
+
+
+class SpreadByRows:
+    """Matrices of which each rank holds the same rows as it does of B."""
+
+    B: Tall
+
+    @property
+    def layout(self) -> Layout:
+        return self.B.layout
+
+    @property
+    def comm(self) -> Communicator:
+        return self.layout.comm
+
+
+def unless_closed(matrices: T | None) -> T:
+    if matrices is None:
+        raise InputError("This system has been closed.")
+    return matrices
