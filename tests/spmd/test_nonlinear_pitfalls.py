@@ -166,6 +166,19 @@ def test_training_on_an_impulse_is_tested_on_an_input_that_moves():
 )
 def test_a_test_that_cannot_be_made_is_not_blamed_on_the_result(changes, test, words):
     with model(**changes) as system, pytest.raises(pmor.PmorError, match=words):
-        pmor.reduce(
-            system, "quadratic" if "sqrt" not in str(changes) else "pod", t_end=1, test=test
-        )
+        pmor.reduce(system, "pod", train="0.1", t_end=1, test=test)
+
+
+@on_one_rank
+def test_an_entry_of_the_jacobian_that_shows_late_asks_for_the_sparsity():
+    def f(x):
+        return -(np.maximum(np.roll(x, 1) - 0.1, 0) ** 2)
+
+    def jacobian(x):
+        return np.roll(np.diag(-2 * np.maximum(x - 0.1, 0)), 1, axis=0)
+
+    with (
+        model(f=f, jacobian=jacobian) as system,
+        pytest.raises(pmor.InputError, match="Give a spar"),
+    ):
+        pmor.reduce(system, order=3, t_end=1)
