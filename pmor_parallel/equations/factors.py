@@ -66,6 +66,8 @@ class Gramians:
     stable_part: StateSpace
     #: G(0) of the stable part, if the solver came by it on its way.
     dc_gain: np.ndarray | None
+    #: If the pencil is known to be symmetric and definite: about its fastest pole over its slowest.
+    span: float | None = None
 
     @classmethod
     def of(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from pmor_parallel.core.errors import (
@@ -85,7 +86,11 @@ class _Route:
             return gramians
         if adi.slowest_rate < _NEARLY_ZERO * search.scale:
             self._first_search(search.near_zero)
-        elif self._pencil.definiteness() != -1 and not is_diagonally_stable(system):
+        elif self._pencil.definiteness() == -1:
+            if self._pencil.symmetric and not system.constraints:
+                adi.is_definite = True
+                return replace(gramians, span=max(search.scale / adi.slowest_rate, 1.0))
+        elif not is_diagonally_stable(system):
             self._first_search(lambda: search.near(0.0))
         adi.expects_resonance = search.saw_resonance
         return self._begin()[0] if search.found.count else gramians

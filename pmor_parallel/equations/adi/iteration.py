@@ -29,6 +29,7 @@ DEFAULT_MAX_STEPS = 1000
 # Up to this size the Ritz model can afford to follow several columns with a large basis.
 _SMALL = 3000
 _SEED_STEPS = 3
+_LONGEST_ROUND = 24
 # Updating the Ritz models and planning a round, in steps.
 _PLANNING_COST = 0.7
 _DIVERGED = 1e16
@@ -92,6 +93,9 @@ class AdiIteration:
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
         #: For a caller that knows of a lightly damped pole.
         self.expects_resonance = False
+        self._unlearned: list[list[Tall]] = []
+        #: For a caller that knows that A is negative definite, which leaves no pole to hide.
+        self.is_definite = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf
         #: (s E − A)⁻¹ B at the origin.
@@ -117,6 +121,7 @@ class AdiIteration:
         return [*self._sides, *self._models]
 
     def _state(self) -> State:
+        self._learn()
         record = self.record
         state = {
             "goal": self._goal,
@@ -157,6 +162,8 @@ class AdiIteration:
         resonant |= self.expects_resonance or any(model.has_resonance for model in self._models)
         if resonant or self._pencil.layout.n <= _SMALL:
             return 1e-14
+        if self.is_definite:
+            return 1e-5
         return 1e-6 if self._pencil.symmetric else 1e-7
 
     def refine(self, goal: float) -> None:
@@ -194,10 +201,11 @@ class AdiIteration:
             fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]
             fast = self._as_states(fast)
             seeds += [solved, fast]
-        self._learn(seeds)
+        self._unlearned += seeds
         return steady_state
 
     def _plan(self, goal: float) -> Round:
+        self._learn()
         for side in self._sides:
             side.select(goal)
             side.renew_sketch()
@@ -224,7 +232,8 @@ class AdiIteration:
         self.record.details["shifts"] += [[p.real, p.imag] for p in planned.shifts]
         coefficients = self._pencil.layout.comm.on_root(step_coefficients, planned.shifts)
         seen = []
-        for _ in range(min(planned.repeats, self._max_steps - len(self.record.residuals))):
+        for step in range(1, min(_LONGEST_ROUND, self._max_steps - len(self.record.residuals)) + 1):
+            before = self.residual
             given = Sides(*(side.active for side in self._sides))
             with self._pencil.relaxed(self._solve_tolerance(goal, len(planned.shifts))):
                 solutions = self._pencil.solve([given] * len(planned.shifts))
@@ -235,12 +244,16 @@ class AdiIteration:
             self._monitor.step("adi", len(self.record.residuals), self.residual, goal)
             if not goal < self.residual < _DIVERGED:
                 break
+            if step >= planned.repeats and not planned.is_worth_another(
+                before, self.residual, goal
+            ):
+                break
             for side in self._sides:
                 side.select(goal)
         if np.isfinite(self.residual):
             # The residual too, because a basis that starts again must hold it.
             residuals = self._sketches([side.active for side in self._sides])
-            self._learn([*seen, self._as_states(residuals)])
+            self._unlearned += [*seen, self._as_states(residuals)]
         if not self.residual < _DIVERGED:
             self._diverge()
 
@@ -271,8 +284,10 @@ class AdiIteration:
             return loads
         return [self._constraints.solve(load, bool(dual)) for dual, load in enumerate(loads)]
 
-    def _learn(self, seen: list[list[Tall]]) -> None:
-        for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):
+    def _learn(self) -> None:
+        """Put off until a plan needs it, since none follows the last round."""
+        seen, self._unlearned = self._unlearned, []
+        for model, blocks in zip(self._models, zip(*seen, strict=True), strict=False):
             model.extend(Tall.join(blocks).split_complex())
 
 

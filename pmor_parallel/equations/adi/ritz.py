@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +61,7 @@ class RitzModel:
         if self._constraints:  # or the infinite poles would show up as large ones, of either sign
             Q = orthonormal(self._constraints.consistent(Q, self._transposed), old, tolerance=0.1)
         self._basis.append(Q)
-        self._A = self._bordered(self._A, partial(self._pencil.A, dual=self._transposed), Q)
-        self._E = self._bordered(self._E, self._pencil.E, Q)
+        self._border(Q)
 
     def spectrum(self, residual: Tall, size: float) -> Spectrum:
         """The Ritz values, with `size` shared among them as the residual is.
@@ -83,13 +80,18 @@ class RitzModel:
         points = -np.maximum(abs(values.real), ON_AXIS * abs(values)) + 1j * abs(values.imag)
         return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
 
-    def _bordered(
-        self, projected: np.ndarray, product: Callable[[Tall, bool], Tall], Q: Tall
-    ) -> np.ndarray:
-        basis, old = self._basis.tall, len(projected)
-        columns = basis.dot(product(Q, self._transposed))
-        rows = columns if self._pencil.symmetric else basis.dot(product(Q, not self._transposed))
-        return np.hstack([np.vstack([projected, rows[:old].T]), columns])
+    def _border(self, Q: Tall) -> None:
+        pencil, dual, old = self._pencil, self._transposed, len(self._A)
+        images = [
+            image
+            for transposed in ([dual] if pencil.symmetric else [dual, not dual])
+            for image in (pencil.A(Q, transposed, dual), pencil.E(Q, transposed))
+        ]
+        parts = np.hsplit(self._basis.tall.dot(Tall.join(images)), len(images))
+        self._A, self._E = (
+            np.hstack([np.vstack([known, rows[:old].T]), columns])
+            for known, columns, rows in zip((self._A, self._E), parts[:2], parts[-2:], strict=True)
+        )
 
     def _ritz_pairs(self, residual: np.ndarray) -> _RitzPairs:
         A, E = self._A, self._E

@@ -43,6 +43,15 @@ class Round(NamedTuple):
 
     shifts: list[complex]
     repeats: int
+    #: The whole plan's fall of the residual's logarithm, over its cost in steps.
+    pace: float
+    #: What another round would cost before its first step, in steps.
+    overhead: float
+
+    def is_worth_another(self, before: float, after: float, goal: float) -> bool:
+        """Whether a step like the last beats the plan, or ends the iteration before a round."""
+        gained = np.log(before / after)
+        return bool(gained > self.pace or gained * (self.overhead + 1) > np.log(after / goal))
 
 
 def next_round(
@@ -69,9 +78,10 @@ def next_round(
                 best = (rounds * round_cost, plan, repeats)
             elif repeats > 2 * best[2]:
                 break
-    _, plan, repeats = best
+    cost, plan, repeats = best
     chosen = _first_round(plan, table**repeats, spectrum.weights, candidates, groups)
-    return Round(chosen, repeats)
+    pace = np.log(max(spectrum.weights.sum() / goal, np.e)) / cost
+    return Round(chosen, repeats, pace * (_COMPLEX_COST if np.imag(chosen).any() else 1), ratio)
 
 
 def favouring_slow(spectrum: Spectrum) -> Spectrum:

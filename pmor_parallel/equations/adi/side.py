@@ -18,6 +18,8 @@ _COMPRESSION_TOLERANCE = 1e-14
 _FIRST_COMPRESSION = 512
 # A direction of the residual rests while it is under this share of the goal.
 _RESTING_SHARE = 0.1
+# Skipping shifts costs the singular values about the size of what rests.
+_LARGEST_RESTING = 1e-7
 # These names are part of the checkpoint's format.
 _KEPT = ("generation", "_compress_at", "_W", "_active", "_mixture", "_squares", "_rotation")
 
@@ -66,8 +68,9 @@ class Side:
 
     def select(self, goal: float) -> None:
         """Rotate the residual to its singular directions, and let the converged ones rest."""
-        count = int(np.count_nonzero(self._squares > _RESTING_SHARE * goal * self._scale))
-        count = count if self.residual > goal else 0
+        resting = min(_RESTING_SHARE * goal, _LARGEST_RESTING)
+        count = int(np.count_nonzero(self._squares > resting * self._scale))
+        count = count if self.residual > min(goal, _LARGEST_RESTING) else 0
         if count and (count < self._W.width or self._active < self._W.width):
             self._W = self._W @ self._rotation
             self._mixture = self._rotation.T @ self._mixture

@@ -20,8 +20,9 @@ from pmor_parallel.reduction.balancing.rebalance import rebalanced
 _HSV_ACCURACY = 3e-6
 # Rebalancing leaves at least this share of the error that it corrects.
 _LEFT_BY_REBALANCING = 2e-4
-# Values under this share of the largest gain less from it.
-_DEEP = 1e-6
+# Values under these shares of the largest gain less from it: from coarse factors, and from any.
+_SHALLOW, _DEEP = 1e-3, 1e-6
+_COARSE = 1e-6
 # States this far under the last one kept do not help to rebalance it.
 _DEPTH = 1e-5
 # What the factors have not resolved may be this share of the error bound.
@@ -32,6 +33,7 @@ _UNRESOLVED_SHARE = 2e-2
 class Evidence:
     """What is known of the factors' accuracy."""
 
+    #: The share of the sum of the singular values that the factors may have missed.
     residual: float
     #: The size of the rounding in the singular values.
     noise: float
@@ -78,7 +80,7 @@ def cut_as_requested(raw: Balanced, evidence: Evidence, options: Options) -> Cut
     kept = _stable_part(best, order, evidence.noise)
     order = len(kept.hsv)
     bound = tails[order] + allowance
-    defect = _hsv_defect(raw.hsv, best.hsv, min(order, evidence.needed or order), evidence.noise)
+    defect = _hsv_defect(raw.hsv, best.hsv, min(order, evidence.needed or order), evidence)
     is_exact = not evidence.residual
     if evidence.dc_gain is not None and kept.model.is_stable():
         static = [
@@ -117,12 +119,16 @@ def _stable_part(balanced: Balanced, order: int, noise: float) -> Balanced:
     return kept
 
 
-def _hsv_defect(raw: np.ndarray, corrected: np.ndarray, order: int, noise: float) -> float:
+def _hsv_defect(raw: np.ndarray, corrected: np.ndarray, order: int, evidence: Evidence) -> float:
     """The error left in the singular values, judged by the correction, over what is allowed."""
     change = abs(corrected - raw[: len(corrected)])
-    kept = corrected[:order]
+    kept, noise = corrected[:order], evidence.noise
     # Far under the largest value, rebalancing does no better than square the relative error.
-    squared = np.minimum(_DEEP * kept[:1] / kept, 5.0) * (change[:order] / kept).max(initial=0.0)
+    depth, relative = kept[:1] / kept, change[:order] / kept
+    squared = np.minimum(_DEEP * depth, 5.0) * relative.max(initial=0.0)
+    # From coarse factors, that holds of each value's own error much nearer the top.
+    coarseness = min(evidence.residual / _COARSE, 1.0) ** 2
+    squared = np.maximum(squared, coarseness * np.minimum(_SHALLOW * depth, 3.0) * relative)
     left = np.clip(np.maximum(2 * corrected[-1:] / kept, squared), _LEFT_BY_REBALANCING, 1.0)
     each = left * change[:order] / (_HSV_ACCURACY * kept + 5 * noise)
     tail = 0.1 * change[order:].sum() / (_UNRESOLVED_SHARE * raw[order:].sum() + 30 * noise or 1.0)

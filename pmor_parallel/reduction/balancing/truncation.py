@@ -13,6 +13,8 @@ from pmor_parallel.reduction.balancing.hankel import Projection
 
 # A residual under this says nothing more in double precision.
 _LAST_GOAL = 1e-28
+# Without resonances, the singular values miss less than this share of what the residual suggests.
+_DEFINITE_SHARE = 0.1
 
 
 def truncate(
@@ -27,14 +29,15 @@ def truncate(
     `beside` is the part of the model that is kept whole and counts towards the peak gain.
     """
     projection, factors = Projection(gramians), gramians.factors
-    goal = 1e-2 * (options.rtol or 1.0)
+    goal = _first_goal(gramians, options, needed)
     best_defect, its_residual = np.inf, np.inf
     while True:
         with log.phase("gramians"):
             goal = refine_to_trusted(factors, max(goal, _LAST_GOAL))
         with log.phase("projection"):
             raw, noise = projection.balanced()
-            evidence = Evidence(factors.residual, noise, gramians.dc_gain, beside, needed)
+            unresolved = factors.residual * (_DEFINITE_SHARE if gramians.span else 1.0)
+            evidence = Evidence(unresolved, noise, gramians.dc_gain, beside, needed)
             cut = gramians.stable_part.comm.on_root(cut_as_requested, raw, evidence, options)
         if cut.defect < 0.5 * best_defect or best_defect == np.inf:
             best_defect, its_residual = cut.defect, factors.residual
@@ -45,3 +48,16 @@ def truncate(
         if shortfall <= 1 or is_final:
             return cut
         goal = factors.residual * 0.3 / min(shortfall, 1e3)
+
+
+def _first_goal(gramians: Gramians, options: Options, needed: int | None) -> float:
+    """A residual that is likely to do. Reaching one in stages takes more factorizations."""
+    order, system = options.order or needed, gramians.stable_part
+    if not gramians.span:
+        return 1e-2 * (options.rtol or 1.0)
+    if options.rtol or not order:
+        return min(1e-2 * (options.rtol or 1.0), 1e-6)
+    # The values fall at least this fast: Beckermann and Townsend, SIAM Review 61 (2019).
+    blocks = order / max(min(system.B.width, system.Ct.width), 1)
+    fall = np.exp(-(np.pi**2) * blocks / np.log(4 * gramians.span))
+    return float(np.clip(3e-4 * fall, 1e-12, 1e-5))
