@@ -1,52 +1,40 @@
-"""Print the tables of docs/benchmarks.md."""
+"""Measure, and write the figures into docs/benchmarks.md, its plot and the README."""
 
 import argparse
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
-from bench import (
-    dense,
-    interpolation,
-    kills,
-    large,
-    nonlinear,
-    parametric,
-    reading,
-    riccati,
-    service,
-    sparse,
-    structures,
-)
-from bench.measure import Bench
-
-SUITES = {
-    "sparse": sparse.speed,
-    "sparse-memory": sparse.memory,
-    "solvers": sparse.solvers,
-    "million-2d": large.million_2d,
-    "million-3d": large.million_3d,
-    "crossover": large.crossover,
-    "ranks": large.by_ranks,
-    "dense": dense.against_slicot,
-    "dense-scaling": dense.scaling,
-    "hsign": dense.hierarchical,
-    "irka": interpolation.irka,
-    "lqg": riccati.lqg,
-    "beam": structures.beam,
-    "kills": kills.kills,
-    "service": service.load,
-    "anemometer": parametric.anemometer,
-    "parametric": parametric.published,
-    "nonlinear": nonlinear.errors,
-    "nonlinear-speed": nonlinear.simulation_times,
-    "reading": reading.matrix_market,
-}
+from bench.driver import run_suites
+from bench.measure import CHECKOUT, Bench
+from bench.pages import Pages
+from bench.suites import SUITES
 
 parser = argparse.ArgumentParser(prog="launch/python -m bench", description=__doc__)
-parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; or all")
-parser.add_argument("--repeats", type=int, default=5, help="our runs, of which the median counts")
-parser.add_argument("--peer-limit", type=float, default=600, help="seconds that a peer may take")
+add = parser.add_argument
+add("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)} (default: all)")
+add("--repeats", type=int, default=3, help="of our short runs; the median counts (default 3)")
+add = parser.add_mutually_exclusive_group().add_argument
+add("--into", type=Path, default=CHECKOUT, metavar="CHECKOUT", help="write that one's pages")
+add("--print-only", action="store_true", help="write nothing")
+add("--quick", action="store_true", help="try the suites on small models, and write nothing")
 arguments = parser.parse_args()
 if unknown := set(arguments.suites) - set(SUITES):
-    parser.error(f"no such suite: {', '.join(sorted(unknown))}")
-bench = Bench(arguments.repeats, arguments.peer_limit)
-for name in arguments.suites or SUITES:
-    SUITES[name](bench)
+    parser.error(f"no such suite: {', '.join(sorted(unknown))}. Choose from {', '.join(SUITES)}.")
+if arguments.repeats < 1:
+    parser.error("--repeats must be 1 or more.")
+
+suites = {name: SUITES[name] for name in arguments.suites or SUITES}
+pages = None if arguments.print_only or arguments.quick else Pages(arguments.into)
+if pages and (lacking := pages.lacking(suites)):
+    parser.error(f"{lacking} Name another checkout with --into, or use --print-only.")
+extras = os.environ.get("PMOR_EXTRAS", "")
+if pages and not find_spec("matplotlib") and "report" not in extras:
+    # The launcher installs an extra without disturbing the NumPy that petsc4py was built for.
+    python, environment = CHECKOUT / "launch" / "python", {"PMOR_EXTRAS": f"report {extras}"}
+    os.execve(python, [python, "-m", "bench", *sys.argv[1:]], {**os.environ, **environment})
+
+with Bench(1 if arguments.quick else arguments.repeats, arguments.quick) as bench:
+    bench.versions()  # the first start compiles the package, which no timed run should pay for
+    sys.exit(1 if run_suites(bench, suites, pages) else 0)

@@ -1,37 +1,35 @@
-"""Timing whole commands, ours and the peers', with one thread a process."""
+"""Timing our own commands from start to exit, with one thread a process."""
 
 from __future__ import annotations
 
 import json
 import os
-import statistics
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import scipy.io
+from typing import Any, TypeVar
 
 import pmor_parallel as pmor
-from pmor_parallel.core.rows import RowSource, Transposed
-from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from bench.models import located
 from pmor_parallel.jobs.mpiexec import launch_environment, mpiexec_command
 
+T = TypeVar("T")
 CHECKOUT = Path(__file__).resolve().parents[1]
-MODELS = Path(os.environ.get("PMOR_MODELS", CHECKOUT.parent / "shared" / "models"))
-PEER_PACKAGES = ("pymor==2026.1.*", "slycot")
+PROGRAMS = CHECKOUT / "bench" / "programs"
 _THREADS = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_ONE_THREAD = {**os.environ, **dict.fromkeys(_THREADS, "1")}
+ONE_THREAD = {**os.environ, **dict.fromkeys(_THREADS, "1")}
+_NOT_CONVERGED = 3
 
 
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    #: Of all processes together.
+    cpu_seconds: float
     result: pmor.Result
 
     @property
@@ -39,117 +37,78 @@ class Run:
         """The peak of the busiest rank, in MiB."""
         return max(self.result.details["peak_memory_mib"])
 
-
-@dataclass(frozen=True)
-class PeerRun:
-    seconds: float
-    #: What the peer computed; None if it passed its time limit.
-    values: dict[str, np.ndarray] | None
-
-    def __str__(self) -> str:
-        return f"{'' if self.values else '> '}{self.seconds:.1f} s"
-
-    def over(self, ours: Run) -> str:
-        return f"{'' if self.values else '> '}{self.seconds / ours.seconds:.1f}×"
+    @property
+    def linear_solver(self) -> str:
+        return ", ".join(self.result.details["linear_solver"]["packages"])
 
 
 class Bench:
-    def __init__(self, repeats: int, peer_limit: float) -> None:
-        self.repeats, self.peer_limit = repeats, peer_limit
+    """It remembers its runs, so suites that need the same one share it."""
+
+    def __init__(self, repeats: int, is_quick: bool) -> None:
+        self.repeats, self._is_quick = repeats, is_quick
         self._scratch = tempfile.TemporaryDirectory(prefix="pmor-bench-")
         self.scratch = Path(self._scratch.name)
+        self._runs: dict[tuple[object, ...], Run] = {}
 
-    def ours(self, model: str, *flags: object, ranks: int = 1) -> Run:
-        """One `launch/pmor reduce`, from start to exit."""
-        out = self.scratch / "out"
-        command = [CHECKOUT / "launch" / "pmor", "reduce", located(model), "-o", out, *flags]
-        words = [*map(str, command), "--ranks", str(ranks)]
-        started = time.perf_counter()
-        done = subprocess.run(words, env=_ONE_THREAD, capture_output=True, text=True)
-        seconds = time.perf_counter() - started
-        if done.returncode:
-            raise SystemExit(done.stderr)
-        return Run(seconds, pmor.load_result(out))
+    def __enter__(self) -> Bench:
+        return self
 
-    def one_and_two(self, model: str, *flags: object) -> list[Run]:
-        """Median times on one and on two ranks, taken in turn so that drift hits both alike."""
-        runs = [[self.ours(model, *flags, ranks=n) for n in (1, 2)] for _ in range(self.repeats)]
+    def __exit__(self, *_: object) -> None:
+        self._scratch.cleanup()
+
+    def sized(self, full: T, quick: T) -> T:
+        return quick if self._is_quick else full
+
+    def ours(
+        self, model: str, *flags: object, ranks: int = 1, turn: int = 0, may_stall: bool = False
+    ) -> Run:
+        """One `pmor reduce`. With `may_stall`, a result that has not converged will do."""
+        if (key := (model, flags, ranks, turn)) not in self._runs:
+            self._runs[key] = self._timed(model, flags, ranks, may_stall)
+        return self._runs[key]
+
+    def one_and_two(self, model: str, *flags: object, repeats: int | None = None) -> list[Run]:
+        """The median run on one and on two ranks, taken in turn so that drift hits both alike."""
+        turns = [
+            [self.ours(model, *flags, ranks=ranks, turn=turn) for ranks in (1, 2)]
+            for turn in range(repeats or self.repeats)
+        ]
         return [
-            Run(statistics.median(run.seconds for run in same), same[0].result)
-            for same in zip(*runs, strict=True)
+            sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+            for runs in zip(*turns, strict=True)
         ]
 
-    def on_ranks(self, ranks: int, script: str, *arguments: object) -> Any:
-        """What a script of this folder prints as JSON under mpiexec."""
-        program = [sys.executable, CHECKOUT / "bench" / script, *arguments]
-        environment = {**launch_environment(ranks), **_ONE_THREAD}
-        command = [*mpiexec_command(ranks), *map(str, program)]
-        return json.loads(subprocess.check_output(command, env=environment))
+    def on_ranks(self, ranks: int, program: str, *arguments: object, **variables: str) -> Any:
+        """What one of `programs` prints as JSON under mpiexec."""
+        command = [*mpiexec_command(ranks), sys.executable, PROGRAMS / program, *arguments]
+        environment = {**launch_environment(ranks), **ONE_THREAD, **variables}
+        return json.loads(subprocess.check_output([*map(str, command)], env=environment))
 
-    def idle_memory(self, ranks: int) -> float:
-        return self.ours("example:heat2d,grid=4", "--solver", "adi", ranks=ranks).memory
+    def idle(self, ranks: int) -> Run:
+        """A job with next to nothing to do."""
+        return self.ours("example:heat2d,grid=4", "--solver", "adi", ranks=ranks)
 
-    def peer(self, task: str, model: str, order: int, limit: float | None = None) -> PeerRun:
-        """One task of `peer.py` in the peers' own venv, from start to exit."""
-        out, limit = self.scratch / "peer.npz", min(limit or self.peer_limit, self.peer_limit)
-        script = CHECKOUT / "bench" / "peer.py"
-        command = [_peer_python(), script, task, self._as_file(model), str(order), out]
-        started = time.perf_counter()
-        try:
-            subprocess.run(command, env=_peer_environment(), timeout=limit, check=True)
-        except subprocess.TimeoutExpired:
-            return PeerRun(limit, None)
-        return PeerRun(time.perf_counter() - started, dict(np.load(out)))
+    def versions(self) -> dict[str, str]:
+        return self.idle(1).result.details["versions"]
 
-    def _as_file(self, model: str) -> str:
-        if not model.startswith(PREFIX):
-            return located(model)
-        path = self.scratch / "model.mat"
-        given = example_matrices(model).items()
-        scipy.io.savemat(path, {name: whole(M) for name, M in given if M is not None})
-        return str(path)
+    def _timed(self, model: str, flags: tuple[object, ...], ranks: int, may_stall: bool) -> Run:
+        out = Path(tempfile.mkdtemp(dir=self.scratch)) / "out"
+        command = reduce_command(model, out, *flags, "--ranks", ranks)
+        started, cpu_before = time.perf_counter(), _children_cpu_seconds()
+        done = subprocess.run(command, env=ONE_THREAD, capture_output=True, text=True)
+        spent = time.perf_counter() - started, _children_cpu_seconds() - cpu_before
+        if may_stall and done.returncode == _NOT_CONVERGED and out.with_suffix(".partial").exists():
+            return Run(*spent, pmor.load_result(out.with_suffix(".partial")))
+        if done.returncode:
+            raise RuntimeError(f"{' '.join(command)} exited with {done.returncode}:\n{done.stderr}")
+        return Run(*spent, pmor.load_result(out))
 
 
-def located(model: str) -> str:
-    return model if model.startswith(PREFIX) else str(MODELS / model)
+def reduce_command(model: str, out: Path, *flags: object) -> list[str]:
+    return [*map(str, (CHECKOUT / "launch" / "pmor", "reduce", located(model), "-o", out, *flags))]
 
 
-def reference_hsv(model: str) -> np.ndarray | None:
-    values = json.loads((MODELS / "hankel_singular_values.json").read_text()).get(Path(model).stem)
-    return None if values is None else np.array(values)
-
-
-def hsv_error(values: np.ndarray, reference: np.ndarray, count: int) -> str:
-    return f"{abs(values[:count] / reference[:count] - 1).max():.0e}"
-
-
-def print_row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_header(title: str, *cells: str) -> None:
-    print(f"\n{title}\n")
-    print_row(*cells)
-    print("|" + "---|" * len(cells))
-
-
-def whole(matrix: Any) -> Any:
-    if isinstance(matrix, Transposed):
-        return whole(matrix.source).T
-    return matrix.rows(0, matrix.shape[0]) if isinstance(matrix, RowSource) else matrix
-
-
-def _peer_environment() -> dict[str, str]:
-    return {name: value for name, value in _ONE_THREAD.items() if name != "PYTHONPATH"}
-
-
-@cache
-def _peer_python() -> Path:
-    """The peers want current NumPy and SciPy, so they get a venv of their own."""
-    venv = Path(os.environ.get("PMOR_PEER_VENV", CHECKOUT / ".pmor" / "peers"))
-    python, environment = venv / "bin" / "python", _peer_environment()
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", venv], check=True, env=environment)
-    install = [python, "-m", "pip", "install", "--quiet", *PEER_PACKAGES]
-    subprocess.run(install, check=True, env=environment, stdout=sys.stderr)
-    return python
+def _children_cpu_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

@@ -1,13 +1,14 @@
 """Run `pmor` under mpiexec, and print what each rank used as JSON."""
 
 import contextlib
+import io
 import json
 import sys
 import time
 
 from pmor_parallel.cli.main import main
 
-with contextlib.redirect_stdout(sys.stderr):
+with contextlib.redirect_stdout(io.StringIO()):
     if status := main(sys.argv[1:]):
         sys.exit(status)
 

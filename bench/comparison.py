@@ -1,0 +1,28 @@
+"""The columns that all comparisons with a peer share, and that the headline and the plot read."""
+
+from __future__ import annotations
+
+from bench.measure import Run
+from bench.models import label
+from bench.peers import PeerRun
+from bench.tables import Table, seconds, times
+
+TIMES = ("peer", "1 rank", "2 ranks")
+SPEED_UPS = ("peer / 1 rank", "peer / 2 ranks")
+#: Before a figure of a peer that was stopped at its time limit.
+AT_LEAST = "over "
+
+
+class Comparison(Table):
+    def __init__(self, *accuracy: str) -> None:
+        super().__init__("model", "n", "order", *TIMES, *SPEED_UPS, *accuracy)
+
+    def compare(self, model: str, peer: PeerRun | None, runs: list[Run], *accuracy: str) -> None:
+        """`runs` are ours, on one rank and on two."""
+        theirs, speed_ups = None, [None, None]
+        if peer:
+            bound = "" if peer.values else AT_LEAST
+            theirs = f"{peer.name}, {bound}{seconds(peer.seconds)}"
+            speed_ups = [bound + times(peer.seconds / run.seconds) for run in runs]
+        result, ours = runs[0].result, (seconds(run.seconds) for run in runs)
+        self.add(label(model), result.n, result.order, theirs, *ours, *speed_ups, *accuracy)
