@@ -16,6 +16,7 @@ _STYLE = {
     "svg.hashsalt": "pmor",  # so that the same figures give the same file
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "font.size": 9.5,
+    **{f"figure.constrained_layout.{pad}": 0.12 for pad in ("h_pad", "w_pad")},
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), _INK),
     **{f"axes.spines.{side}": False for side in ("left", "top", "right")},
 }
@@ -28,7 +29,7 @@ def speed_up_plot(groups: dict[str, list[Row]]) -> str:
 
     lines: list[str | Row] = []
     for title, rows in groups.items():
-        if compared := [row for row in rows if row["peer"] != NOTHING]:
+        if compared := [row for row in rows if NOTHING not in map(row.get, SPEED_UPS)]:
             lines += [title, *compared]
     stream = io.StringIO()
     with matplotlib.style.context(["default", _STYLE]):
@@ -56,9 +57,7 @@ def _draw(axes: Any, lines: list[str | Row]) -> None:
     for place, name in enumerate(axes.get_yticklabels()):
         name.set_fontweight("normal" if place in rows else "bold")
     axes.set(xlim=(0.9 * min(shown), 2.2 * max(shown)), ylim=(len(lines) - 0.3, -0.5))
-    axes.set_xlabel(
-        f"the peer's time over ours, whole commands; “{AT_LEAST.strip()}”: it was stopped"
-    )
+    axes.set_xlabel(f"speed-up of the whole command (“{AT_LEAST.strip()}”: the peer was stopped)")
     axes.minorticks_off()
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x", color="#e1e5ea")

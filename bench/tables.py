@@ -47,7 +47,9 @@ def times(ratio: float) -> str:
 
 def scientific(value: float | None, digits: int = 1) -> str:
     """As in 2e-8, to that many significant digits."""
-    return NOTHING if value is None else re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits - 1}e}")
+    if value is None:
+        return NOTHING
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits - 1}e}").removesuffix("e0")
 
 
 def _line(cells: tuple[object, ...]) -> str:

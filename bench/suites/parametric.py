@@ -61,7 +61,7 @@ def published(bench: Bench) -> list[Table]:
         errors, peaks = _errors(case, result.rom, bench.sized(12, 1))
         table.add(
             *(label(case.model), result.n, f"`{case.request}`", result.order),
-            f"{min(local)} to {max(local)}" if local else None,
+            " to ".join(map(str, sorted({min(local), max(local)}))) if local else None,
             *(scientific(errors.max(), 2), scientific((errors / peaks).max(), 2)),
             *(case.published, seconds(run.seconds)),
         )

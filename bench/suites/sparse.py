@@ -16,7 +16,7 @@ def cases(bench: Bench) -> dict[str, float | None]:
             "example:convdiff2d,grid=300": None,
             "example:heat3d,grid=30": 60.0,
         },
-        {"rail_1357.mat": None, "example:convdiff2d,grid=35": None, "example:heat3d,grid=9": 0.1},
+        {"rail_1357.mat": None, "example:convdiff2d,grid=35": None, "example:heat3d,grid=11": 0.1},
     )
 
 
@@ -32,7 +32,7 @@ def against_pymor(bench: Bench) -> list[Table]:
         peer = run_peer(bench, "pymor-bt", model, order, limit)
         reference = published_hsv(model)
         if reference is None:  # ask for every value above rounding
-            reference = bench.ours(model, "--order", 700).result.hsv
+            reference = bench.ours(model, "--order", 1000).result.hsv
         found = [peer.values.get("hsv"), *(run.result.hsv for run in runs)]
         table.compare(model, peer, runs, ", ".join(hsv_error(v, reference, order) for v in found))
     return [table]
