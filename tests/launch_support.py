@@ -1,5 +1,6 @@
 """Run commands as a user would, in an environment free of the test run's own MPI settings."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -41,6 +42,10 @@ def run_ranks(ranks, *command, **changes):
 def output_of(result):
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout.strip()
+
+
+def report_in(folder):
+    return json.loads((folder / "report.json").read_text())
 
 
 def copy_checkout(target):

@@ -1,6 +1,5 @@
 """The command line, run as a user runs it."""
 
-import json
 import os
 import pty
 import re
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.launch_support import CHECKOUT, output_of, run, run_ranks, user_environment
+from tests.launch_support import CHECKOUT, output_of, report_in, run, run_ranks, user_environment
 from tests.reference import example, frequencies, gains, t3, transfer
 
 PMOR = [sys.executable, "-m", "pmor_parallel"]
@@ -24,10 +23,6 @@ warnings ranks seconds peak_memory_mib options versions input_checksums phase_se
 
 def pmor(*words, **changes):
     return run(*PMOR, *words, **changes)
-
-
-def report_in(folder):
-    return json.loads((folder / "report.json").read_text())
 
 
 def assert_one_message(result, code, text):

@@ -13,6 +13,7 @@ import pmor_parallel as pmor
 from pmor_parallel.cli.main import main
 from pmor_parallel.formats.reading import read_model
 from tests.launch_support import CHECKOUT, output_of, run
+from tests.reference import dense
 from tests.small_models import KINDS, assert_close, result_of, small_model
 
 needs_ngspice = pytest.mark.skipif(
@@ -24,10 +25,6 @@ SECOND_ORDER = {"M": "M", "D": "Damping", "K": "K", "B": "B2", "Cp": "Cp", "Cv":
 def export(rom, target, *flags, **changes):
     out = pmor.save(result_of(rom, **changes), target.parent / "out")
     return main(["export", str(out), "-o", str(target), *flags])
-
-
-def dense(matrix):
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
 def assert_reads_back(path, rom):

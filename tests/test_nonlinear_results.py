@@ -10,13 +10,13 @@ from scipy.integrate import solve_ivp
 import pmor_parallel as pmor
 from pmor_parallel.cli.main import main
 from pmor_parallel.core.formulas import parse_formula
-from pmor_parallel.core.nonlinear import Equations, NonlinearModel
+from pmor_parallel.core.nonlinear import Equations, NonlinearModel, equations_of
 from pmor_parallel.core.nonlinear_parts import Entrywise, Piecewise, Polynomial, Sampled
 from pmor_parallel.formats.reading import read_model
 from pmor_parallel.formats.results import save_result
 from pmor_parallel.report.page import html_page
 from tests.launch_support import CHECKOUT
-from tests.test_parametric_results import result_of
+from tests.small_models import result_of
 
 ONE, ZERO = np.ones((1, 1)), np.zeros(1)
 LINEAR = pmor.ReducedModel(-ONE, ONE, ONE)
@@ -42,7 +42,7 @@ def out(tmp_path, monkeypatch):
 def test_version_1_and_a_new_result_read_back(out):
     for folder in (CHECKOUT / "tests" / "data" / "nonlinear-v1", out):
         rom = pmor.load_result(folder).rom
-        rate = rom.equations.rate(np.array([0.5]), np.array([2.0]))
+        rate = equations_of(rom).rate(np.array([0.5]), np.array([2.0]))
         assert (rate.item(), rom.A.item()) == pytest.approx((0.75 - np.sin(0.5), -4))
 
 
@@ -56,7 +56,6 @@ def test_a_linear_result_replaces_it_whole(out):
     [
         lambda text, arrays: arrays.write_bytes(arrays.read_bytes()[:300]),
         lambda text, arrays: text.write_text("[]"),
-        lambda text, arrays: text.write_text('{"format_version": 2}'),
         lambda text, arrays: np.savez(arrays, **{**np.load(arrays), "part0_G": np.ones((1, 1, 3))}),
         lambda text, arrays: np.savez(arrays, A=np.array([{}])),
         lambda text, arrays: (text.unlink(), arrays.unlink()),
@@ -109,7 +108,9 @@ def test_the_report_claims_only_what_was_tried(out):
     t = np.linspace(0, 1, 5)
     test = {"input": ["<b>"], "t_end": 1, "max_error": 0.25, "max_relative_error": 0.2, "time": 1}
     test |= {"t": t, "full": 1.25 * t[:, None], "reduced": t[:, None]}
-    result = result_of(every_part(), test=test, pod_values=[1, 0.1], deim_points=[0])
+    result = result_of(
+        every_part(), details={"test": test, "pod_values": [1, 0.1], "deim_points": [0]}
+    )
     page = html_page(pmor.load_result(save_result(result, out)))
     assert "For u = &lt;b&gt; up to t = 1, the largest error is 0.25 at t = 1, 0.2 of" in page
     for title in ("Poles of the linearization", "Bode plot of the linearization", "Test"):

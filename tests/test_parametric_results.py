@@ -1,7 +1,5 @@
 """Using a parametric result: sweeps, files, commands, simulation and the report."""
 
-import json
-
 import numpy as np
 import pytest
 import scipy.io
@@ -18,16 +16,10 @@ from pmor_parallel.report.page import html_page
 from tests import parametric_reference as small
 from tests.launch_support import CHECKOUT, output_of, run_python
 from tests.simulation_reference import misfit
+from tests.small_models import result_of
 
 DATA, AFFINE = CHECKOUT / "tests" / "data", small.affine_model()
 S = 1j * np.geomspace(1e-2, 1e3, 30)
-
-
-def result_of(rom, **details):
-    facts = {"solver": None, "error_bound": None, "bound_kind": None, "hsv": np.zeros(0)}
-    return pmor.Result(
-        rom=rom, method="bt", n=9, stable=True, converged=True, details=details, **facts
-    )
 
 
 def interpolated_model():
@@ -90,13 +82,13 @@ def test_the_files_go_with_the_result(out):
     assert sorted(path.name for path in out.iterdir()) == ["notes.txt", "report.json", "rom.mat"]
 
 
-def test_damaged_and_newer_results(out):
-    description = json.loads((out / "parametric.json").read_text())
+def test_a_damaged_result_is_not_taken_for_the_model_at_the_centre(out):
     (out / "parametric.npz").write_bytes(b"")
     with pytest.raises(pmor.InputError, match="damaged"):
         pmor.load_result(out)
-    (out / "parametric.json").write_text(json.dumps(description | {"format_version": 2}))
-    with pytest.raises(pmor.InputError, match="Upgrade"):
+    for name in ("parametric.json", "parametric.npz"):
+        (out / name).unlink()
+    with pytest.raises(pmor.InputError, match="damaged"):
         pmor.load_result(out)
 
 
@@ -185,7 +177,10 @@ def test_the_report():
     record = {"frequencies": S.imag, "errors": errors[0], "gains": 1 / abs(S + 1), "frequency": 1}
     record |= {"max_error": 1e-4, "parameters": {"a": 2, "h": 90}, "error_map": error_map}
     page = html_page(
-        result_of(AFFINE, verification=record, samples=[{"a": 1, "h": 5}], local_orders=[4])
+        result_of(
+            AFFINE,
+            details={"verification": record, "samples": [{"a": 1, "h": 5}], "local_orders": [4]},
+        )
     )
     assert page.count('aria-label="Error over frequency and') == 2 and "<image" not in page
     for text in ("h from 1 to 100 (log)", "worst point found: a = 2, h = 90", "h = 5; order 4"):

@@ -15,14 +15,11 @@ import scipy.sparse
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import RowSource
 from pmor_parallel.formats.reading import read_model
+from tests.reference import dense
 
 INPUTS = Path(__file__).parent / "data" / "inputs"
 A = scipy.sparse.random(7, 7, density=0.3, format="csr", random_state=1)
 B = np.arange(14.0).reshape(7, 2)
-
-
-def dense(matrix):
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
 def petsc_bytes(matrix, index=">i4", scalar=">f8"):

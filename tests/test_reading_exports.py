@@ -103,7 +103,6 @@ def test_ansys_structure(read):
         ('"TEMP"', '"UX"', r"node 12 has the degrees of freedom \[11\]"),
         ('"TEMP"', '"hot"', "dof is 'hot'"),
         ("[[inputs]]", 'B = "one.matrix:rhs"\n[[inputs]]', "both by node and as B"),
-        ("[matrices]", "format_version = 2\n[matrices]", "Upgrade pmor"),
         ("[matrices]", 'mapping = "two.matrix"\n[matrices]', "expected an equation"),
     ],
 )

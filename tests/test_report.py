@@ -14,6 +14,7 @@ from pmor_parallel.cli.arguments import options_of
 from pmor_parallel.cli.main import _parser, main
 from pmor_parallel.core.options import Options
 from pmor_parallel.report import facts, sampling, summary
+from pmor_parallel.report.command import repeating_command
 from pmor_parallel.report.page import html_page
 from pmor_parallel.report.response_figures import bode_figure
 from tests.launch_support import CHECKOUT, output_of, run_python
@@ -166,6 +167,9 @@ def test_a_sharp_resonance_is_drawn_to_its_peak_and_a_pole_leaves_a_gap():
     "given",
     [
         {"method": "krylov", "expansion_points": [0, 2 + 5j, np.inf], "band": (1, np.inf)},
+        {"method": "krylov", "expansion_points": [-1, 2, -3 + 1j]},
+        {"method": "pade", "expansion_points": [np.inf]},
+        {"method": "linearize", "equilibrium_input": [-1, 2], "train": ["1", "-t"]},
         {"method": "modal", "static_correction": False, "petsc_options": "-a '$b'", "order": 4},
     ],
 )
@@ -177,9 +181,10 @@ def test_the_command_repeats_the_options(given, tmp_path):
             "model": "a b;.mat",
             "options": options.as_dict(),
             "model_facts": {"rayleigh": (0.0, 1e-6)},
+            "model_matrices": {"K": "a b.mat:stiff"},
         },
     )
     for either in result, pmor.load_result(pmor.save(result, tmp_path / "out")):
-        arguments = _parser().parse_args(shlex.split(summary.command(either))[1:])
+        arguments = _parser().parse_args(shlex.split(repeating_command(either))[1:])
         assert (arguments.model, options_of(arguments)) == ("a b;.mat", options)
-        assert list(arguments.rayleigh) == [0.0, 1e-6]
+        assert (list(arguments.rayleigh), arguments.matrix) == ([0.0, 1e-6], ["K=a b.mat:stiff"])

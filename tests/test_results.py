@@ -46,13 +46,10 @@ def test_order_zero_survives(result, tmp_path):
     np.testing.assert_array_equal(loaded.rom.transfer(1j), [[1, 2]])
 
 
-def test_a_newer_or_damaged_result_is_refused(tmp_path):
+def test_a_damaged_result_is_refused(tmp_path):
     out = shutil.copytree(VERSION_1, tmp_path / "out")
     (out / "rom.mat").write_bytes(b"?")
     with pytest.raises(pmor.InputError, match="damaged"):
-        pmor.load_result(out)
-    (out / "report.json").write_text('{"format": "pmor-result", "format_version": 99}')
-    with pytest.raises(pmor.InputError, match="format 99"):
         pmor.load_result(out)
 
 
@@ -92,6 +89,12 @@ def test_a_full_disk_leaves_the_earlier_result(result, tmp_path, monkeypatch):
         pmor.save(replace(result, n=7), tmp_path / "out")
     assert pmor.load_result(tmp_path / "out").n == 3
     assert os.listdir(tmp_path) == ["out"]
+
+
+@pytest.mark.parametrize("norm", [pmor.h2_norm, pmor.hinf_norm])
+def test_the_norm_of_a_reduced_model_refuses_a_misspelt_option(result, norm):
+    with pytest.raises(pmor.InputError, match="no option bands"):
+        norm(result.rom, bands=(0, 1))
 
 
 def test_help_and_results_need_no_mpi():

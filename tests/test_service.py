@@ -12,9 +12,7 @@ import numpy as np
 import pytest
 
 import pmor_parallel as pmor
-from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS
-from pmor_parallel.jobs.description import MODEL_FACTS
+from pmor_parallel.core.options import DECLARATIONS, MODEL_FACTS
 from pmor_parallel.service.database import Database
 from tests.launch_support import CHECKOUT, output_of, run, run_python
 from tests.service_support import serving, write_chain
@@ -64,12 +62,6 @@ def test_the_stored_sample_is_served_and_its_interrupted_job_runs(server):
     assert (again["state"], again["runs"]) == ("done", 2)
 
 
-def test_a_newer_schema_is_refused(tmp_path):
-    Database(tmp_path).run("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="Upgrade"):
-        Database(tmp_path)
-
-
 def test_the_bode_plot_is_that_of_the_point(server):
     rom, own = pmor.load_result(DATA / "parametric-affine-v1").rom, {"token": SAMPLE_TOKEN}
     point = {parameter.name: parameter.high for parameter in rom.parameters}
@@ -91,6 +83,14 @@ def test_every_route_needs_a_token(server):
             for header in (None, "Bearer", "Bearer wrong", f"Basic {server.token}"):
                 answer = server.call(method, path[4:], headers={"Authorization": header})
                 assert "token" in refusal(answer, 401)
+
+
+def test_a_wrong_method_is_told_all_the_right_ones(server):
+    paths = server.json("GET", "/openapi.json")["paths"] | {"/api/openapi.json": ("get", "head")}
+    for path, methods in paths.items():
+        answer = server.call("PUT", path[4:])
+        assert "takes only" in refusal(answer, 405)
+        assert set(answer.headers["Allow"].lower().split(", ")) == set(methods)
 
 
 def test_a_token_sees_only_its_own_and_can_be_revoked(server):

@@ -12,9 +12,7 @@ import scipy.io
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
-from pmor_parallel.formats import results
 from pmor_parallel.jobs.description import Job, Model
-from pmor_parallel.service.client import OPTIONAL_FILES
 from pmor_parallel.service.gathering import files_of
 from pmor_parallel.service.request import job_of, options_as_json
 from tests.launch_support import CHECKOUT, output_of, run, user_environment
@@ -108,7 +106,3 @@ def test_options_survive_json():
     request = {"upload": None, "model": job.model.name, "matrices": {}, "options": options}
     received = job_of(request, 1)
     assert (received.options, received.model.rayleigh) == (job.options, job.model.rayleigh)
-
-
-def test_the_client_knows_every_file_that_a_result_may_have():
-    assert set(OPTIONAL_FILES) == set(results._OPTIONAL)

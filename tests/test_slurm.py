@@ -11,7 +11,7 @@ import scipy.io
 
 from pmor_parallel.jobs.slurm import Status, Submission, job_folder
 from tests import reference
-from tests.launch_support import CHECKOUT, output_of, run, write_program
+from tests.launch_support import CHECKOUT, output_of, report_in, run, write_program
 from tests.slurm_support import until
 
 AWKWARD = "a b'\"%j\\$(touch ran)`touch ran`é\n#SBATCH --partition=closed\n#PBS -q closed\n"
@@ -28,10 +28,6 @@ def submitted(slurm, out, *words, **changes):
 def ended(slurm, out):
     result = slurm.pmor("job", "wait", out, "--json")
     return json.loads(result.stdout)["state"], result.returncode
-
-
-def report_in(out):
-    return json.loads((out / "report.json").read_text())
 
 
 def at_work(out):
@@ -156,7 +152,7 @@ def test_slurms_refusal_is_passed_on(slurm, out):
 )
 def test_a_job_that_slurm_has_forgotten(slurm, tmp_path, monkeypatch, code, state):
     monkeypatch.setenv("SLURM_CONF", slurm.environment["SLURM_CONF"])
-    shutil.copy(CHECKOUT / "tests/data/slurm-1/job.json", tmp_path)
+    shutil.copy(CHECKOUT / "tests/data/slurm-v1/job.json", tmp_path)
     if code is not None:
         (tmp_path / "exit-code").write_text(f"{code}\n")
     assert Submission.at(tmp_path).wait()._replace(reason=None) == Status(state, None, code)

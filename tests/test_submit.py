@@ -21,7 +21,7 @@ from pmor_parallel.jobs.slurm.resources import seconds_of
 from tests import reference
 from tests.launch_support import CHECKOUT, output_of, run, run_python, write_program
 
-SITE = CHECKOUT / "tests/data/slurm-1/cluster.toml"
+SITE = CHECKOUT / "tests/data/slurm-v1/cluster.toml"
 NAMES = ["-x", "a b'c\"$(touch ran)%j\\", "x\n#SBATCH --nodes=9\n#PBS -q y\r", "é\udcff{0}"]
 
 
@@ -125,7 +125,6 @@ def test_a_bad_request(words, cause, capsys, monkeypatch, tmp_path):
         ("launcher = 'srun \"'", "not a valid command"),
         ("sbatch = ['--chdir=/a']", "could not follow"),
         ("max_restarts = -1", "0 or more"),
-        ("format_version = 2", "upgrade"),
         ("setup = module load", "not valid TOML"),
     ],
 )
@@ -151,6 +150,11 @@ def test_the_memory_hint_covers_a_real_run(tmp_path):
     output_of(run(sys.executable, "-m", "pmor_parallel", "reduce", *words, OMP_NUM_THREADS=1))
     (peak,) = json.loads((tmp_path / "out/report.json").read_text())["peak_memory_mib"]
     assert peak < memory_hint.memory_hint(job_from(words), 1).solid < 4 * peak
+
+
+def test_the_memory_hint_knows_that_a_hierarchical_matrix_is_not_stored():
+    job = job_from(["example:fractional,n=32768", "-o", "out"])
+    assert 1024 < memory_hint.memory_hint(job, 1).solid < 8 * 32768**2 / 2**20
 
 
 def test_a_large_file_is_not_read_for_the_hint(monkeypatch):

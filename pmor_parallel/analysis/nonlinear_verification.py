@@ -6,7 +6,7 @@ from typing import Any
 
 from pmor_parallel.analysis.nonlinear_error import Trial
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.nonlinear import NonlinearModel
+from pmor_parallel.core.nonlinear import NonlinearModel, equations_of
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.core.result import Result
@@ -28,7 +28,7 @@ def verify_in_time(
     if rom.needs_function:
         rom = rom.with_function(dynamics.function)
     trial = Trial(dynamics, text, end, options)
-    found = trial.findings(rom.equations)
+    found = trial.findings(equations_of(rom))
     limit = options.tolerance(trial.peak) or asked.get("tol")
     if not limit and asked.get("rtol"):
         limit = asked["rtol"] * trial.peak

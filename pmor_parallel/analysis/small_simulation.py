@@ -28,7 +28,7 @@ def simulate_small(model: ReducedModel, drive: Drive, states: bool) -> Simulatio
     if states:  # as further outputs, they come through every change of coordinates
         C = np.vstack([model.C, np.diag(units)])
         D = np.vstack([model.D, np.zeros((model.order, inputs))])
-        model = ReducedModel(model.A, model.B, C, D, model.E, model.dt)
+        model = ReducedModel(model.A, model.B, C, D, model.E, dt=model.dt)
     finite, growing = _split(model)
     values = drive.direct_part([finite.D, *growing])
     if finite.order:
@@ -52,7 +52,7 @@ def _split(model: ReducedModel) -> tuple[ReducedModel, list[np.ndarray]]:
         left = left / 2 ** np.round(np.log2(rows[:, None]) / 2)
         right = right / 2 ** np.round(np.log2(columns) / 2)
     A, E = left * model.A * right, left * model.E * right
-    scaled = ReducedModel(A, left * model.B, model.C * right, model.D, E, model.dt)
+    scaled = ReducedModel(A, left * model.B, model.C * right, model.D, E, dt=model.dt)
     values = scipy.linalg.svdvals(E)
     if values[-1] * _SINGULAR_CONDITION > values[0]:
         return standard_form(scaled), []

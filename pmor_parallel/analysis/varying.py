@@ -10,7 +10,8 @@ from pmor_parallel.analysis.marching import March
 from pmor_parallel.analysis.simulation import room_for_states, simulate_matrices
 from pmor_parallel.analysis.varying_steps import VaryingSteps
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.fixing import Course, require_state
+from pmor_parallel.core.fixing import Course
+from pmor_parallel.core.parameters import require_state
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.core.signals import Signal
 from pmor_parallel.core.simulation import Drive, Simulation

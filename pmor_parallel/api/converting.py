@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.formats.from_libraries import system_arguments
+from pmor_parallel.formats.from_libraries import arguments_of
 
 if TYPE_CHECKING:
     from pmor_parallel.systems.lti import LTISystem
@@ -17,7 +17,7 @@ def as_system(model: Any, *, dt: float | None = None, comm: Any = None) -> LTISy
     Sparse matrices stay sparse, and a second-order model stays one. `dt` replaces the model's time
     step. Collective over `comm`: every rank passes the whole model, and keeps a range of rows.
     """
-    given = system_arguments(model)
+    given = arguments_of(model)
     if "M" in given:
         if dt:
             raise InputError("A second-order model is in continuous time, so it takes no dt.")

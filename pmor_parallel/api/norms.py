@@ -21,6 +21,7 @@ def h2_norm(model: LTISystem | ReducedModel, **options: Any) -> float:
     if isinstance(model, ReducedModel):
         from pmor_parallel.analysis.small_norms import h2_of_small
 
+        Options.for_solvers(options, None)  # it needs none, but a misspelt one is refused
         return h2_of_small(model)
     from pmor_parallel.analysis import norms
 
@@ -40,6 +41,7 @@ def hinf_norm(
     if isinstance(model, ReducedModel):
         from pmor_parallel.analysis.small_norms import hinf_of_small
 
+        Options.for_solvers(options, None)
         return hinf_of_small(model, band)
     from pmor_parallel.analysis import norms
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pmor_parallel.core.declarations import Declaration
+from pmor_parallel.core.declarations import Declaration, flag_of
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Options
+from pmor_parallel.core.options import DECLARATIONS, MODEL_FACTS, Options
 from pmor_parallel.jobs.confinement import forbid_code
-from pmor_parallel.jobs.description import MODEL_FACTS, Model
+from pmor_parallel.jobs.description import Model
 
 
 def declare_model(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,7 @@ def declare_model(parser: argparse.ArgumentParser) -> None:
         metavar="A=FILE:VARIABLE",
         help="where a matrix is, relative to MODEL; may be repeated",
     )
-    for name, declared in MODEL_FACTS.items():
-        _declare(parser, name, declared, default=None)
+    declare_flags(parser.add_argument, MODEL_FACTS)
     # For the service. Unlike a variable, a flag cannot get lost on the way to a rank.
     parser.add_argument("--confine", nargs=2, help=argparse.SUPPRESS)
 
@@ -48,17 +47,24 @@ def model_of(arguments: argparse.Namespace) -> Model:
 
 
 def declare_options(parser: argparse.ArgumentParser, names: Iterable[str] = DECLARATIONS) -> None:
-    for name in names:
-        _declare(parser, name, DECLARATIONS[name], getattr(Options, name))
+    declare_flags(parser.add_argument, {name: DECLARATIONS[name] for name in names})
 
 
 def options_of(arguments: argparse.Namespace) -> Options:
     return Options.checked({name: getattr(arguments, name, None) for name in DECLARATIONS})
 
 
-def _declare(
-    parser: argparse.ArgumentParser, name: str, declared: Declaration, default: Any
-) -> None:
+def declare_result(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="OUT", help="the folder that `pmor reduce` wrote")
+
+
+def declare_flags(add: Callable[..., Any], declarations: Mapping[str, Declaration]) -> None:
+    """`add` is the `add_argument` of a parser or a group. A flag that is left out gives None."""
+    for name, declared in declarations.items():
+        add(flag_of(name), help=declared.help, **_form(declared, getattr(Options, name, None)))
+
+
+def _form(declared: Declaration, default: Any) -> dict[str, Any]:
     kind = str if declared.kind is complex else declared.kind  # which also takes i for j
     form: dict[str, Any] = {"type": kind, "choices": declared.choices or None}
     if kind is bool:
@@ -70,4 +76,4 @@ def _declare(
         form["metavar"] = declared.values[0]
     elif declared.values:
         form |= {"metavar": declared.values, "nargs": len(declared.values)}
-    parser.add_argument(f"--{name.replace('_', '-')}", help=declared.help, **form)
+    return form

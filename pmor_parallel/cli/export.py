@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from pmor_parallel.cli.evaluate import declare_point, result_at_point
+from pmor_parallel.cli.arguments import declare_result
+from pmor_parallel.cli.point import declare_point, result_at_point
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
 
@@ -18,7 +19,7 @@ _SUFFIXES = {
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.description = "Write the reduced model in OUT in another format."
-    parser.add_argument("result", metavar="OUT", help="the folder that `pmor reduce` wrote")
+    declare_result(parser)
     parser.add_argument(
         "-o", "--output", required=True, metavar="TARGET", help="a file; for mtx, a folder"
     )

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import json
 from typing import TYPE_CHECKING, Any
 
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
+from pmor_parallel.cli.messages import print_json
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
 
 if TYPE_CHECKING:
@@ -34,7 +34,10 @@ def run(arguments: argparse.Namespace) -> int:
             return inspect_system(system, options)
 
     def show(facts: dict[str, Any]) -> None:
-        print(json.dumps(facts, indent=1) if arguments.json else _as_text(facts), flush=True)
+        if arguments.json:
+            print_json(facts)
+        else:
+            print(_as_text(facts), flush=True)
 
     return on_ranks(arguments, work, show, has_progress=False)
 

@@ -1,11 +1,15 @@
-"""How errors reach the user."""
+"""How errors, warnings and JSON reach the user."""
 
 from __future__ import annotations
 
+import json
 import sys
 import traceback
+from collections.abc import Iterable
+from typing import Any
 
 from pmor_parallel.core.errors import NumericalError, PmorError
+from pmor_parallel.formats.strict_json import plain
 
 
 def exit_code_of(error: BaseException) -> int:
@@ -23,3 +27,12 @@ def print_error(error: BaseException, debug: bool) -> None:
         cause = " ".join(str(error).split())
         message = f"Unexpected {type(error).__name__}: {cause}. --debug shows where."
     print(f"pmor: error: {message}", file=sys.stderr, flush=True)
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"pmor: warning: {warning}", file=sys.stderr, flush=True)
+
+
+def print_json(facts: dict[str, Any]) -> None:
+    print(json.dumps(plain(facts), indent=1), flush=True)

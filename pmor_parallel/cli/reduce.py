@@ -6,9 +6,9 @@ import argparse
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from pmor_parallel.cli import display
 from pmor_parallel.cli.arguments import declare_model, declare_options, model_of, options_of
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.cli.summary import print_summary
 from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.progress import Monitor
@@ -69,4 +69,4 @@ def run(arguments: argparse.Namespace) -> int:
             monitor = ProgressFile(arguments.progress_file)
         return run_job(job, comm, monitor)
 
-    return on_ranks(arguments, work, lambda done: display.print_summary(*done))
+    return on_ranks(arguments, work, lambda done: print_summary(*done))

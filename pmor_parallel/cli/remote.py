@@ -9,9 +9,11 @@ from types import SimpleNamespace
 from typing import Any
 
 from pmor_parallel.cli import display
+from pmor_parallel.cli.summary import print_summary
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import under_launcher
 from pmor_parallel.core.progress import Monitor
+from pmor_parallel.formats.result_folder import REPORT, VERIFICATION
 from pmor_parallel.jobs.description import Job
 from pmor_parallel.service.client import reduce_on, token_from_environment
 from pmor_parallel.service.connection import Connection
@@ -28,14 +30,14 @@ def reduce_remotely(job: Job, arguments: argparse.Namespace) -> int:
     finally:
         if progress:
             progress.close()
-    display.print_summary(_outline(folder), folder)
+    print_summary(_outline(folder), folder)
     return 0
 
 
 def _outline(folder: Path) -> Any:
     """What the summary reads of a result, which to load would take SciPy."""
-    report = json.loads((folder / "report.json").read_bytes())
-    if (verification := folder / "verification.json").exists():
+    report = json.loads((folder / REPORT).read_bytes())
+    if (verification := folder / VERIFICATION).exists():
         found = json.loads(verification.read_bytes())
         # JSON holds infinity as null.
         unbounded = {

@@ -5,13 +5,15 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from pmor_parallel.cli.arguments import declare_result
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
+from pmor_parallel.formats.result_folder import PAGE
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.description = "Write the result in OUT as one self-contained HTML page."
-    parser.add_argument("result", metavar="OUT", help="the folder that `pmor reduce` wrote")
+    declare_result(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="by default OUT/report.html")
 
 
@@ -22,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     from pmor_parallel.formats.single_file import write_text
     from pmor_parallel.report.page import SIGNATURE, html_page
 
-    target = Path(arguments.output or Path(arguments.result, "report.html"))
+    target = Path(arguments.output or Path(arguments.result, PAGE))
     result = load_result(arguments.result)
     try:
         page = html_page(result)

@@ -8,6 +8,7 @@ import shlex
 import socket
 from pathlib import Path
 
+from pmor_parallel.cli.arguments import declare_flags
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.extras import require_extra
 from pmor_parallel.core.launcher_environment import under_launcher
@@ -21,12 +22,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--host", default="127.0.0.1", metavar="ADDRESS", help="to listen on (default loopback)")
     add("--data", metavar="FOLDER", help="default ~/.local/share/pmor-parallel/service")
     add("--slurm", nargs="?", const="", metavar="FILE", help="run the jobs as `pmor submit` does")
-    add = parser.add_argument_group("limits").add_argument
-    for name, declared in LIMITS.items():
-        add(f"--{name.replace('_', '-')}", type=int, metavar=declared.values[0], help=declared.help)
-    add = (
-        parser.add_argument_group("in place of serving").add_mutually_exclusive_group().add_argument
-    )
+    declare_flags(parser.add_argument_group("limits").add_argument, LIMITS)
+    tokens = parser.add_argument_group("in place of serving").add_mutually_exclusive_group()
+    add = tokens.add_argument
     add("--add-token", metavar="NAME", help="print a new token")
     add("--revoke-token", metavar="NAME", help="lock it out, and cancel its jobs")
     add("--list-tokens", action="store_true", help="print their names")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pmor_parallel.cli.arguments import declare_model, model_of
-from pmor_parallel.cli.evaluate import declare_point
+from pmor_parallel.cli.messages import print_warnings
+from pmor_parallel.cli.point import declare_point
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.launcher_environment import launcher_rank
@@ -40,11 +40,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from pmor_parallel.core.parameters import parse_assignments
-    from pmor_parallel.jobs import simulate
+    from pmor_parallel.jobs.simulate import Request
+    from pmor_parallel.jobs.simulate_files import is_reduced, run_full, run_reduced
 
     model, states = model_of(arguments), arguments.states
     accuracy = {} if arguments.rtol is None else {"rtol": arguments.rtol}
-    request = simulate.Request(
+    request = Request(
         arguments.input,
         arguments.t_end,
         arguments.steps,
@@ -56,15 +57,14 @@ def run(arguments: argparse.Namespace) -> int:
     job = model, request, arguments.output, states
 
     def show(simulation: Simulation) -> None:
-        for warning in simulation.warnings:
-            print(f"pmor: warning: {warning}", file=sys.stderr)
+        print_warnings(simulation.warnings)
         files = f"{arguments.output} and {states}" if states else arguments.output
         print(f"{len(simulation.t)} times up to {request.end:g} written to {files}", flush=True)
 
-    if not simulate.is_reduced(model.name):
+    if not is_reduced(model.name):
         if arguments.function:
             raise InputError("--function is for a reduced model, and MODEL is a full one.")
-        return on_ranks(arguments, partial(simulate.run_full, *job), show)
+        return on_ranks(arguments, partial(run_full, *job), show)
     if launcher_rank() <= 0:
-        show(simulate.run_reduced(*job, arguments.function))
+        show(run_reduced(*job, arguments.function))
     return 0

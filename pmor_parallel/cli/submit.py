@@ -8,6 +8,7 @@ import shlex
 import sys
 from typing import TYPE_CHECKING
 
+from pmor_parallel.cli.arguments import declare_flags
 from pmor_parallel.cli.reduce import declare_job, job_of
 from pmor_parallel.jobs import slurm
 from pmor_parallel.jobs.slurm.resources import RESOURCES
@@ -21,15 +22,13 @@ def declare(parser: argparse.ArgumentParser) -> None:
     declare_job(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="log no progress")
     add = parser.add_argument_group("SLURM").add_argument
-    for name, declared in RESOURCES.items():
-        flag = f"--{name.replace('_', '-')}"
-        add(flag, type=declared.kind, metavar=declared.values[0], help=declared.help)
+    declare_flags(add, RESOURCES)
     add("--config", metavar="FILE", help="the cluster's set-up and defaults")
     add("--dry-run", action="store_true", help="print the batch script, and submit nothing")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pmor_parallel.formats.results import check_destination
+    from pmor_parallel.formats.result_folder import check_destination
     from pmor_parallel.jobs.memory_hint import memory_hint
 
     job, site = job_of(arguments), slurm.read_site(arguments.config)

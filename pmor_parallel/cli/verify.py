@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import json
 import sys
 from typing import TYPE_CHECKING, Any
 
-from pmor_parallel.cli import display
-from pmor_parallel.cli.arguments import declare_model, declare_options, model_of
+from pmor_parallel.cli.arguments import declare_model, declare_options, declare_result, model_of
+from pmor_parallel.cli.messages import print_json, print_warnings
 from pmor_parallel.cli.ranks import declare_ranks, on_ranks
+from pmor_parallel.cli.summary import verification_lines
 from pmor_parallel.core.errors import NumericalError
 from pmor_parallel.core.options import VERIFYING, Options
 from pmor_parallel.core.progress import Monitor
@@ -25,7 +25,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "Measure the error of the result in OUT against MODEL. Exits 3 if it is over the tolerance."
     )
     declare_model(parser)
-    parser.add_argument("result", metavar="OUT", help="the folder that `pmor reduce` wrote")
+    declare_result(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     declare_options(parser, VERIFYING)
     declare_ranks(parser)
@@ -42,10 +42,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     def show(found: dict[str, Any]) -> None:
         if arguments.json:
-            print(json.dumps({k: v for k, v in found.items() if k not in _CURVES}, indent=1))
+            print_json({key: value for key, value in found.items() if key not in _CURVES})
         else:
-            display.print_warnings(found["warnings"])
-            print(display.verification_lines(found))
+            print_warnings(found["warnings"])
+            print(verification_lines(found))
         sys.stdout.flush()
         if not found["passed"]:
             raise NumericalError(found["failure"])

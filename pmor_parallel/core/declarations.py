@@ -1,4 +1,4 @@
-"""What a value may be, and the check of a user's value against that."""
+"""What a value may be: the check of a user's value against that, and its form as a flag."""
 
 from __future__ import annotations
 
@@ -62,6 +62,25 @@ def checked_value(name: str, declared: Declaration, value: Any) -> Any:
     ):
         raise InputError(f"{name} must be a {wanted}{limit}, not {value!r}.")
     return declared.kind(value)
+
+
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def as_flags(name: str, declared: Declaration, value: Any) -> list[str]:
+    """The words that give a checked value. With =, one that starts with - is taken for no flag."""
+    if declared.kind is bool:
+        return [flag_of(name if value else f"no_{name}")]
+    if len(declared.values) > 1:
+        return [flag_of(name), *map(str, value)]
+    return [f"{flag_of(name)}={_word(item)}" for item in (value if declared.is_list else [value])]
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, complex):
+        return str(value if value.imag else value.real).strip("()")
+    return str(value)
 
 
 def _complex(name: str, value: Any) -> complex:

@@ -66,7 +66,7 @@ def scaled(model: ReducedModel, rows: np.ndarray, columns: np.ndarray) -> Reduce
     """With equation i multiplied by rows[i], and state j counted in units of columns[j]."""
     left = rows[:, None]
     A, E = left * model.A * columns, left * model.E * columns
-    return ReducedModel(A, left * model.B, model.C * columns, model.D, E, model.dt)
+    return ReducedModel(A, left * model.B, model.C * columns, model.D, E, dt=model.dt)
 
 
 def equilibration(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

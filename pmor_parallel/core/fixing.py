@@ -11,7 +11,7 @@ import numpy as np
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import Formula, parse_formula
 from pmor_parallel.core.nonlinear import NonlinearModel
-from pmor_parallel.core.parameters import Box
+from pmor_parallel.core.parameters import Box, require_state
 from pmor_parallel.core.parametric import ParametricModel, with_all_inputs
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.signals import FormulaSignal
@@ -76,23 +76,11 @@ def with_inputs(model: ParametricModel, point: np.ndarray, state: str | None) ->
     return ReducedModel(local.A, local.B[:, kept], local.C, local.D[:, kept], local.E)
 
 
-def require_state(name: str, known: tuple[str, ...]) -> None:
-    if name not in known:
-        advice = "Name it under [initial_states] in the manifest, before reducing."
-        advice = f"Choose from {', '.join(known)}." if known else advice
-        raise InputError(f"This model has no initial state {name!r}. {advice}")
-
-
-def require_fixed(model: Any) -> None:
-    """Refuses a parametric model, whose matrices are only those at the centre of its box."""
+def require_linear(model: Any) -> None:
+    """Refuses a model of which A to E are only a part."""
     if isinstance(model, ParametricModel):
         values = ", ".join(f"{name}=..." for name in model.parameters.names)
         raise InputError(f"This model has parameters. Fix them first, with .at({values}).")
-
-
-def require_linear(model: Any) -> None:
-    """Refuses a model of which A to E are only a part."""
-    require_fixed(model)
     if isinstance(model, NonlinearModel) and not model.is_linear:
         raise InputError(
             "This model is nonlinear, and only its linear part would be used. Simulate it instead. "

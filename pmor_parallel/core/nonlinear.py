@@ -56,22 +56,19 @@ class NonlinearModel(ReducedModel):
     """A reduced model to `simulate`. A, B, C, D and E are its linearization at z = 0 and u = 0."""
 
     def __init__(self, equations: Equations, A: np.ndarray | None = None) -> None:
-        self.equations, linear = equations, equations.linear
+        self._equations, linear = equations, equations.linear
         if A is None:
             A = equations.jacobian(np.zeros(linear.order), np.zeros(linear.B.shape[1]))
         super().__init__(A, linear.B, linear.C, linear.D, linear.E)
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace("ReducedModel", "NonlinearModel")
-
     def __reduce__(self) -> tuple[Any, ...]:
         """A user's function need not survive a trip between ranks, so it stays behind."""
-        return NonlinearModel, (self.with_function(None).equations, self.A)
+        return NonlinearModel, (self.with_function(None)._equations, self.A)
 
     @property
     def is_linear(self) -> bool:
         """Whether A, B, C, D and E are all there is to it."""
-        own = self.equations
+        own = self._equations
         return not (
             own.parts
             or own.N is not None
@@ -80,11 +77,15 @@ class NonlinearModel(ReducedModel):
 
     @property
     def needs_function(self) -> bool:
-        return any(isinstance(p, Sampled) and p.function is None for p in self.equations.parts)
+        return any(isinstance(p, Sampled) and p.function is None for p in self._equations.parts)
 
     def with_function(self, f: Callable[..., Any] | None) -> NonlinearModel:
         """With the Python function of the full model, which `pod` and `pod-deim` models call."""
         parts = (
-            replace(p, function=f) if isinstance(p, Sampled) else p for p in self.equations.parts
+            replace(p, function=f) if isinstance(p, Sampled) else p for p in self._equations.parts
         )
-        return NonlinearModel(replace(self.equations, parts=tuple(parts)), self.A)
+        return NonlinearModel(replace(self._equations, parts=tuple(parts)), self.A)
+
+
+def equations_of(model: NonlinearModel) -> Equations:
+    return model._equations

@@ -29,6 +29,8 @@ MODAL_DAMPING = Declaration(
     float, "give every mode of a structure this damping ratio, such as 0.02", ("ZETA",), least=0
 )
 
+MODEL_FACTS = {"dt": TIME_STEP, "rayleigh": RAYLEIGH, "modal_damping": MODAL_DAMPING}
+
 _COMMON = (
     "method",
     "order",
@@ -196,15 +198,13 @@ class Options:
     @classmethod
     def for_solvers(cls, given: Mapping[str, Any], rtol: float | None) -> Options:
         """Validate the options of a call that solves an equation and reduces nothing."""
-        if unknown := [name for name in given if name not in _SOLVERS]:
-            raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(_SOLVERS)}.")
+        _require_among(given, _SOLVERS)
         return cls.checked({**given, "rtol": rtol})
 
     @classmethod
     def for_verifying(cls, given: Mapping[str, Any]) -> Options:
         """Validate the options of a verification, which has no tolerance unless one is given."""
-        if unknown := [name for name in given if name not in VERIFYING]:
-            raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(VERIFYING)}.")
+        _require_among(given, VERIFYING)
         return replace(cls.checked(given), rtol=given.get("rtol"))
 
     def tolerance(self, gain: float | None) -> float | None:
@@ -215,6 +215,12 @@ class Options:
     def applicable(self) -> tuple[str, ...]:
         inner = METHODS[self.linear_method].options if self.method == "linearize" else ()
         return tuple(dict.fromkeys(_COMMON + METHODS[self.method].options + inner))
+
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        return {
+            name: value for name, value in vars(self).items() if value != getattr(Options, name)
+        }
 
     def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.applicable}
@@ -235,6 +241,11 @@ def checked(name: str, value: Any) -> Any:
             [*map(_as_formula, value)] if isinstance(value, list | tuple) else _as_formula(value)
         )
     return checked_as(name, DECLARATIONS[name], value)
+
+
+def _require_among(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"There is no option {unknown[0]} here. Use {', '.join(known)}.")
 
 
 def _as_formula(value: Any) -> Any:

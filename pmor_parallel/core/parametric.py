@@ -12,7 +12,7 @@ import numpy as np
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import Formula
 from pmor_parallel.core.interpolants import Interpolant
-from pmor_parallel.core.parameters import Box
+from pmor_parallel.core.parameters import Box, require_state
 from pmor_parallel.core.reduced import ReducedModel, side_by_side
 from pmor_parallel.core.sweep import Stack, sensitivities, swept
 
@@ -43,11 +43,7 @@ class ParametricModel(ReducedModel, ABC):
 
     def initial_state(self, name: str, /, **values: float) -> np.ndarray:
         """The reduced state that stands for one which was named at the reduction."""
-        if name not in self.initial_states:
-            known = ", ".join(self.initial_states) or "none"
-            raise InputError(
-                f"No initial state {name!r} was named at the reduction; it has {known}."
-            )
+        require_state(name, self.initial_states)
         model = self._at(self._one_point(values))
         return np.linalg.solve(
             model.E, model.B[:, self.B.shape[1] + self.initial_states.index(name)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _INFINITE = 1e-14
 class ReducedModel:
     """E x' = A x + B u, y = C x + D u; with dt > 0, E x[k+1] = A x[k] + B u[k]."""
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float = 0.0):
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, *, dt: float = 0.0):
         self.A, self.B, self.C = real_matrix("A", A), real_matrix("B", B), real_matrix("C", C)
         order, outputs, inputs = len(self.A), len(self.C), self.B.shape[1]
         self.D = np.zeros((outputs, inputs)) if D is None else real_matrix("D", D)
@@ -25,13 +26,12 @@ class ReducedModel:
         self.dt = float(dt)
         square = (order, order)
         shapes = square, (order, inputs), (outputs, order), (outputs, inputs), square
-        for name, shape in zip("ABCDE", shapes, strict=True):
-            if getattr(self, name).shape != shape:
-                raise InputError(f"{name} has shape {getattr(self, name).shape}, not {shape}.")
+        require_shapes(self, "ABCDE", shapes)
 
     def __repr__(self) -> str:
         outputs, inputs = self.D.shape
-        return f"ReducedModel(order={self.order}, inputs={inputs}, outputs={outputs}, dt={self.dt})"
+        sizes = f"order={self.order}, inputs={inputs}, outputs={outputs}"
+        return f"{type(self).__name__}({sizes}, dt={self.dt})"
 
     @property
     def order(self) -> int:
@@ -101,7 +101,7 @@ def standard_form(model: ReducedModel) -> ReducedModel:
 def leading_states(model: ReducedModel, order: int) -> ReducedModel:
     kept = slice(order)
     A, E = model.A[kept, kept], model.E[kept, kept]
-    return ReducedModel(A, model.B[kept], model.C[:, kept], model.D, E, model.dt)
+    return ReducedModel(A, model.B[kept], model.C[:, kept], model.D, E, dt=model.dt)
 
 
 def side_by_side(*models: ReducedModel) -> ReducedModel:
@@ -110,7 +110,7 @@ def side_by_side(*models: ReducedModel) -> ReducedModel:
 
     A, B, C, D, E = ([getattr(model, name) for model in models] for name in "ABCDE")
     return ReducedModel(
-        block_diag(*A), np.vstack(B), np.hstack(C), sum(D), block_diag(*E), models[0].dt
+        block_diag(*A), np.vstack(B), np.hstack(C), sum(D), block_diag(*E), dt=models[0].dt
     )
 
 
@@ -119,3 +119,9 @@ def real_matrix(name: str, matrix: Any) -> np.ndarray:
     if array.ndim != 2 or array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be a two-dimensional array of real numbers.")
     return array.astype(float)
+
+
+def require_shapes(model: Any, names: Iterable[str], shapes: Iterable[tuple[int, int]]) -> None:
+    for name, shape in zip(names, shapes, strict=True):
+        if getattr(model, name).shape != shape:
+            raise InputError(f"{name} has shape {getattr(model, name).shape}, not {shape}.")

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.reduced import ReducedModel, real_matrix
+from pmor_parallel.core.reduced import ReducedModel, real_matrix, require_shapes
 
 MATRICES = ("M", "Damping", "K", "B2", "Cp", "Cv")
 
@@ -23,9 +22,7 @@ class SecondOrderModel(ReducedModel):
         self.M, self.Damping, self.K, self.B2, self.Cp, self.Cv = (real_matrix(*x) for x in given)
         size = len(self.M)
         shapes = [(size, size)] * 3 + [(size, self.B2.shape[1])] + [(len(self.Cp), size)] * 2
-        for name, shape in zip(MATRICES, shapes, strict=True):
-            if getattr(self, name).shape != shape:
-                raise InputError(f"{name} has shape {getattr(self, name).shape}, not {shape}.")
+        require_shapes(self, MATRICES, shapes)
         I, zero = np.eye(size), np.zeros((size, size))
         A, E = (
             np.block([[zero, I], [-self.K, -self.Damping]]),

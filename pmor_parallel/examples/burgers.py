@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.rows import Identity, Transposed
-from pmor_parallel.examples.sources import Constant, Entries, Points, Scaled, Square
+from pmor_parallel.examples.sources import Constant, Points, Scaled, Square, Triplets
 
 
 def burgers(n: int, viscosity: float) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def burgers(n: int, viscosity: float) -> dict[str, Any]:
     }
 
 
-def _stencil(n: int, left: float, centre: float, right: float, states: np.ndarray) -> Entries:
+def _stencil(n: int, left: float, centre: float, right: float, states: np.ndarray) -> Triplets:
     """The last point lies on the right end, and its neighbour is mirrored there."""
     inner = states[states > 0]
     beyond = np.where(states < n - 1, states + 1, n - 2)

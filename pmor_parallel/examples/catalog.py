@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.examples import PREFIX
 from pmor_parallel.examples.burgers import burgers
 from pmor_parallel.examples.elastic_beam import elastic_beam
 from pmor_parallel.examples.fractional import fractional
@@ -20,7 +21,6 @@ from pmor_parallel.examples.reaction_diffusion import reaction_diffusion
 from pmor_parallel.examples.rlc_ladder import rlc_ladder
 from pmor_parallel.examples.stokes import stokes
 
-PREFIX = "example:"
 # Past these, a slip of the finger is likelier than a wish.
 _MOST_STATES, _MOST_PORTS, _MOST_DAMPING = 2**31 - 1, 1000, 10**6
 

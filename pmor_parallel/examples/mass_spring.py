@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.rows import Transposed
-from pmor_parallel.examples.sources import Entries, Points, Square
+from pmor_parallel.examples.sources import Points, Square, Triplets
 
 _ALPHA, _BETA, _DAMPER = 0.02, 1e-3, 0.02
 # As fractions of the length.
@@ -34,7 +34,7 @@ def mass_spring(n: int, damping: float, free: int) -> dict[str, Any]:
 
 def _entries(
     n: int, free: bool, mass: float, spring: float, damper: float, states: np.ndarray
-) -> Entries:
+) -> Triplets:
     has_left, has_right = states > 0, states < n - 1
     springs = has_left.astype(int) + has_right if free else 2
     dampers = sum(states == int(place * n) for place in _DAMPERS_AT)

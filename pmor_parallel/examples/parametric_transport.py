@@ -13,7 +13,7 @@ import numpy as np
 
 from pmor_parallel.core.rows import Transposed
 from pmor_parallel.examples.grids import Stencil
-from pmor_parallel.examples.sources import Constant, Entries, Points, Square
+from pmor_parallel.examples.sources import Constant, Points, Square, Triplets, neighbours
 
 
 def parametric_transport(
@@ -33,12 +33,10 @@ def parametric_transport(
     }
 
 
-def _slope(grid: int, axes: tuple[int, ...], states: np.ndarray) -> Entries:
+def _slope(grid: int, axes: tuple[int, ...], states: np.ndarray) -> Triplets:
     """The flow is along −p, so the states are numbered from (1, 1) down to (0, 0)."""
-    entries: Entries = []
-    for stride in (grid**axis for axis in axes):
-        for direction in (-1, 1):
-            neighbour = states // stride % grid + direction
-            inside = states[(neighbour >= 0) & (neighbour < grid)]
-            entries.append((inside, inside + direction * stride, -direction * (grid + 1) / 2))
-    return entries
+    return [
+        (*neighbours(states, grid, axis, direction), -direction * (grid + 1) / 2)
+        for axis in axes
+        for direction in (-1, 1)
+    ]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.rows import Transposed
-from pmor_parallel.examples.sources import Entries, Points, Square
+from pmor_parallel.examples.sources import Points, Square, Triplets
 
 
 def rc_ladder(n: int) -> dict[str, Any]:
@@ -21,11 +21,11 @@ def rc_ladder(n: int) -> dict[str, Any]:
     return {"A": None, "B": B, "C": Transposed(B), "terms": [term]}
 
 
-def _branch_voltages(branches: np.ndarray) -> Entries:
+def _branch_voltages(branches: np.ndarray) -> Triplets:
     inner = branches[branches > 0]
     return [(branches, branches, np.where(branches > 0, -1, 1)), (inner, inner - 1, 1)]
 
 
-def _inflows(n: int, nodes: np.ndarray) -> Entries:
+def _inflows(n: int, nodes: np.ndarray) -> Triplets:
     inner = nodes[nodes < n - 1]
     return [(nodes, nodes, np.where(nodes > 0, 1, -1)), (inner, inner + 1, -1)]

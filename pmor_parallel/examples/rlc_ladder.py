@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.rows import Transposed
-from pmor_parallel.examples.sources import Entries, Points, Square
+from pmor_parallel.examples.sources import Points, Square, Triplets
 
 _RESISTANCE, _LEAKAGE = 0.5, 1e-4
 _PORT_RESISTANCE, _PORT_INDUCTANCE = 1.0, 0.1
@@ -34,12 +34,12 @@ def rlc_ladder(n: int, index: int) -> dict[str, Any]:
     return matrices if index else {**matrices, "D": _PORT_RESISTANCE * np.eye(2)}
 
 
-def _storage(size: int, index: int, states: np.ndarray) -> Entries:
+def _storage(size: int, index: int, states: np.ndarray) -> Triplets:
     depth = np.minimum(states, size - 1 - states)
     return [(states, states, np.select([depth >= index, depth == 1], [1.0, _PORT_INDUCTANCE]))]
 
 
-def _coupling(size: int, index: int, states: np.ndarray) -> Entries:
+def _coupling(size: int, index: int, states: np.ndarray) -> Triplets:
     depth = np.minimum(states, size - 1 - states)
     ladder_loss = np.where((states - index) % 2, _RESISTANCE, _LEAKAGE)
     loss = np.select([depth >= index, depth == 1], [ladder_loss, _PORT_RESISTANCE])

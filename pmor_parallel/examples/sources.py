@@ -12,7 +12,7 @@ import scipy.sparse
 from pmor_parallel.core.rows import RowSource
 
 #: Groups of rows, columns and values. One number may stand for all the values of a group.
-Entries = list[tuple[np.ndarray, np.ndarray, Any]]
+Triplets = list[tuple[np.ndarray, np.ndarray, Any]]
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Square:
     """An n × n matrix, from a function that lists the entries of the given rows."""
 
     n: int
-    entries: Callable[[np.ndarray], Entries]
+    entries: Callable[[np.ndarray], Triplets]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,7 +67,7 @@ class Scaled:
         return self.factor * self.source.rows(start, stop)
 
 
-def sparse_rows(entries: Entries, start: int, stop: int, width: int) -> scipy.sparse.csr_matrix:
+def sparse_rows(entries: Triplets, start: int, stop: int, width: int) -> scipy.sparse.csr_matrix:
     rows = np.concatenate([row for row, _, _ in entries]) - start
     columns = np.concatenate([column for _, column, _ in entries])
     values = np.concatenate([np.broadcast_to(value, row.shape) for row, _, value in entries])
@@ -76,8 +76,11 @@ def sparse_rows(entries: Entries, start: int, stop: int, width: int) -> scipy.sp
     return matrix
 
 
-def within(position: np.ndarray, fractions: tuple[float, float], size: int) -> np.ndarray:
-    """1 over its size on the given part of `size` points, which is never empty, and 0 elsewhere."""
-    first = int(fractions[0] * size)
-    end = max(first + 1, int(fractions[1] * size))
-    return ((first <= position) & (position < end)) / (end - first)
+def neighbours(
+    states: np.ndarray, grid: int, axis: int, direction: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a square or a cube that have a neighbour on that side, and those neighbours."""
+    stride = grid**axis
+    position = states // stride % grid + direction
+    inside = states[(position >= 0) & (position < grid)]
+    return inside, inside + direction * stride

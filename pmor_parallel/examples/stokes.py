@@ -7,63 +7,35 @@ and each output is the mean x velocity over a patch downstream.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pmor_parallel.core.rows import Transposed
-from pmor_parallel.examples.sources import Entries, Square, within
-
-_INPUT_X, _OUTPUT_X = (0.25, 0.45), (0.55, 0.75)
+from pmor_parallel.examples.patches import patch_ports
+from pmor_parallel.examples.sources import Square, Triplets
 
 
 def stokes(grid: int, inputs: int, outputs: int) -> dict[str, Any]:
     velocities = 2 * grid * (grid - 1)
     n = velocities + grid**2 - 1
 
-    def operator(states: np.ndarray) -> Entries:
+    def operator(states: np.ndarray) -> Triplets:
         is_velocity = states < velocities
         return _momentum(grid, states[is_velocity]) + _continuity(grid, states[~is_velocity])
 
     return {
         "A": Square(n, operator),
-        "B": _FacePatches(n, grid, inputs, _INPUT_X, mean=False),
-        "C": Transposed(_FacePatches(n, grid, outputs, _OUTPUT_X, mean=True)),
+        **patch_ports(n, (grid - 1, grid), inputs, outputs),
         "E": Square(n, partial(_leading_identity, velocities)),
     }
 
 
-@dataclass(frozen=True)
-class _FacePatches:
-    """A column for each of `count` boxes of x velocities: 1, or with `mean` 1 over its size."""
-
-    n: int
-    grid: int
-    count: int
-    x_range: tuple[float, float]
-    mean: bool
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.n, self.count
-
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        y, x = np.divmod(np.arange(start, stop), self.grid - 1)  # later states have y ≥ grid
-        along = within(x, self.x_range, self.grid - 1)
-        columns = np.empty((stop - start, self.count), order="F")
-        for patch in range(self.count):
-            y_range = ((patch + 0.2) / self.count, (patch + 0.7) / self.count)
-            columns[:, patch] = along * within(y, y_range, self.grid)
-        return columns if self.mean else np.sign(columns)
-
-
-def _leading_identity(size: int, states: np.ndarray) -> Entries:
+def _leading_identity(size: int, states: np.ndarray) -> Triplets:
     return [(states, states, states < size)]
 
 
-def _momentum(grid: int, states: np.ndarray) -> Entries:
+def _momentum(grid: int, states: np.ndarray) -> Triplets:
     """Rows of [L G]. Each component's faces are numbered along its own direction first."""
     faces = grid * (grid - 1)
     component, face = np.divmod(states, faces)
@@ -82,11 +54,11 @@ def _momentum(grid: int, states: np.ndarray) -> Entries:
     return entries
 
 
-def _continuity(grid: int, states: np.ndarray) -> Entries:
+def _continuity(grid: int, states: np.ndarray) -> Triplets:
     """Rows of [Gᵀ 0]."""
     faces = grid * (grid - 1)
     y, x = np.divmod(states - 2 * faces, grid)
-    entries: Entries = []
+    entries: Triplets = []
     for first, along, across in ((0, x, y), (faces, y, x)):
         for side, value in ((0, grid), (1, -grid)):
             kept = (along - side >= 0) & (along - side < grid - 1)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pmor_parallel.core.basis import Ranks
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.ranks import Ranks
 
 _ENTRIES_AT_A_TIME = 2**20
 

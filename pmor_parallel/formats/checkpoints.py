@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmor_parallel.core.basis import Ranks
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.ranks import Ranks
 from pmor_parallel.formats.arrays import mapped, write_rows
 from pmor_parallel.formats.folders import STAGING, flush
+from pmor_parallel.formats.versions import require_known_version
 
 FORMAT, FORMAT_VERSION = "pmor-checkpoint", 1
 INDEX = "checkpoint.json"
@@ -76,11 +77,9 @@ def read_index(folder: Path) -> Index | None:
         if INDEX not in names:
             return None
         stored = json.loads((folder / INDEX).read_bytes())
-        if stored["format"] != FORMAT or stored["format_version"] != FORMAT_VERSION:
-            raise InputError(
-                f"{folder} is in format {stored['format']} {stored['format_version']}, and this "
-                f"release reads {FORMAT} up to {FORMAT_VERSION}. Upgrade pmor-parallel."
-            )
+        if stored["format"] != FORMAT:
+            raise ValueError(f"its {INDEX} was not written by pmor")
+        require_known_version(folder / INDEX, stored["format_version"], FORMAT_VERSION)
         entries = [Entry(**entry) for entry in stored["entries"]]
         return Index(stored["model"], stored["options"], stored["is_kept"], entries)
     except InputError:

@@ -17,6 +17,10 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 STAGING = ".pmor-staging-"
 
 
+def staging_name() -> str:
+    return f"{STAGING}{secrets.token_hex(6)}"
+
+
 def check_replaceable(folder: Path, is_ours: Callable[[Path], bool]) -> None:
     """Only a new folder, an empty one or one of our own may be written."""
     try:
@@ -49,7 +53,7 @@ def replacing(
     check_replaceable(folder, is_ours)
     path = folder.resolve()
     in_place = path.exists() and not _can_be_renamed(path)
-    staging = (path if in_place else path.parent) / f"{STAGING}{secrets.token_hex(6)}"
+    staging = (path if in_place else path.parent) / staging_name()
     try:
         staging.mkdir(parents=True)
         yield staging

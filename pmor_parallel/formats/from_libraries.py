@@ -15,7 +15,7 @@ from pmor_parallel.core.second_order import MATRICES, SecondOrderModel
 _SECOND_ORDER = ("M", "D", "K", "B", "Cp", "Cv", "feedthrough")
 
 
-def system_arguments(model: Any) -> dict[str, Any]:
+def arguments_of(model: Any) -> dict[str, Any]:
     """Those of `SecondOrderSystem` if M is among them, and otherwise of `LTISystem`.
 
     `dt` is True for a model that is discrete in time and does not state its step.

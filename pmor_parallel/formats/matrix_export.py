@@ -53,15 +53,13 @@ def write_matrix_market(rom: ReducedModel, folder: Path) -> None:
         folders.check_replaceable(folder, _is_exported_folder)
     except InputError as error:
         raise InputError(str(error).replace("result", "export")) from error
-    with folders.replacing(folder, _is_exported_folder, last="B.mtx") as staging:
+    # What an earlier export of the other order left would be read as part of this model.
+    with folders.replacing(folder, _is_exported_folder, last="B.mtx", optional=_FILES) as staging:
         for name, matrix in matrices.items():
             with (staging / name).open("wb") as stream:
                 # Coordinates, because SciPy cannot read back an array without rows.
                 entries = matrix if matrix.size else scipy.sparse.coo_matrix(matrix)
                 scipy.io.mmwrite(stream, entries, _COMMENT, precision=17, symmetry="general")
-    # What an earlier export of the other order left would be read as part of this model.
-    for name in _FILES - matrices.keys():
-        (folder / name).unlink(missing_ok=True)
 
 
 def _is_exported_archive(path: Path) -> bool:

@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import parse_formula
 from pmor_parallel.core.interpolants import Interpolant
 from pmor_parallel.core.parameters import Box
 from pmor_parallel.core.parametric import AffineModel, InterpolatedModel, ParametricModel, Terms
 from pmor_parallel.core.reduced import ReducedModel
+from pmor_parallel.formats.described_arrays import DescribedArrays
+from pmor_parallel.formats.result_folder import PARAMETRIC_FILES
 
-FORMAT_VERSION = 1
-DESCRIPTION, ARRAYS = "parametric.json", "parametric.npz"
+_STORED = DescribedArrays("pmor-parametric", 1, PARAMETRIC_FILES)
 
 
 def save_parametric(model: ParametricModel, folder: Path) -> None:
     description: dict[str, Any] = {
-        "format": "pmor-parametric",
-        "format_version": FORMAT_VERSION,
         "parameters": [asdict(parameter) for parameter in model.parameters],
         "initial_states": model.initial_states,
     }
@@ -38,30 +33,22 @@ def save_parametric(model: ParametricModel, folder: Path) -> None:
         description |= {"form": "interpolated", "interpolation": kind, "grids": grids}
         for node, local in enumerate(model.local_models):
             arrays |= {f"{name}{node}": getattr(local, name) for name in "ABCDE"}
-    (folder / DESCRIPTION).write_text(json.dumps(description, indent=1) + "\n", encoding="utf-8")
-    np.savez(folder / ARRAYS, **arrays)
+    _STORED.save(folder, description, arrays)
 
 
 def load_parametric(folder: Path) -> ParametricModel:
-    """Damage raises whatever NumPy or JSON make of it."""
-    description = json.loads((folder / DESCRIPTION).read_bytes())
-    if (version := description["format_version"]) != FORMAT_VERSION:
-        raise InputError(
-            f"{folder / DESCRIPTION} is in format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade pmor-parallel."
-        )
+    description, arrays = _STORED.load(folder)
     ranges = {p["name"]: (p["low"], p["high"], p["scale"]) for p in description["parameters"]}
     box, states = Box.checked(ranges), description["initial_states"]
-    with np.load(folder / ARRAYS, allow_pickle=False) as arrays:
-        if description["form"] == "affine":
-            terms = {
-                name: Terms(tuple(parse_formula(text, box.names) for text in texts), arrays[name])
-                for name, texts in description["coefficients"].items()
-            }
-            return AffineModel(box, terms, states)
-        interpolant = Interpolant(description["interpolation"], description["grids"])
-        local_models = [
-            ReducedModel(*(arrays[f"{name}{node}"] for name in "ABCDE"))
-            for node in range(len(interpolant.nodes))
-        ]
+    if description["form"] == "affine":
+        terms = {
+            name: Terms(tuple(parse_formula(text, box.names) for text in texts), arrays[name])
+            for name, texts in description["coefficients"].items()
+        }
+        return AffineModel(box, terms, states)
+    interpolant = Interpolant(description["interpolation"], description["grids"])
+    local_models = [
+        ReducedModel(*(arrays[f"{name}{node}"] for name in "ABCDE"))
+        for node in range(len(interpolant.nodes))
+    ]
     return InterpolatedModel(box, interpolant, local_models, states)

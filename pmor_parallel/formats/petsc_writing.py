@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.petsc import DENSE, MATRIX
 
-_MATRIX, _DENSE = 1211216, -1
 _ITEMS_PER_WRITE = 1 << 20
 
 
@@ -23,7 +23,7 @@ class PetscFile:
     stored: int | None
 
     def create(self) -> None:
-        header = [_MATRIX, *self.shape, _DENSE if self.stored is None else self.stored]
+        header = [MATRIX, *self.shape, DENSE if self.stored is None else self.stored]
         self._write("wb", [(0, np.array(header), self._index)])
 
     def write_rows(self, rows: Any, first_row: int, first_entry: int) -> None:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import csv
 import os
-import secrets
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from pmor_parallel.core.basis import Basis, Ranks
+from pmor_parallel.core.basis import Basis
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.core.ranks import Ranks
 from pmor_parallel.core.simulation import Simulation
 from pmor_parallel.formats.arrays import write_rows
+from pmor_parallel.formats.folders import staging_name
 
 _ENTRIES_AT_A_TIME = 2**23
 
@@ -42,9 +43,9 @@ def save_simulation(
     basis: Basis | None = None,
 ) -> None:
     """Collective. Each rank writes its own states, or a lone process rebuilds them by `basis`."""
-    token = ranks.on_root(secrets.token_hex, 6)
+    stem = ranks.on_root(staging_name)
     targets = [path.resolve() for path in (states, table) if path]
-    staged = [path.with_name(f".pmor-staging-{token}-{k}") for k, path in enumerate(targets)]
+    staged = [path.with_name(f"{stem}-{k}") for k, path in enumerate(targets)]
 
     def finish() -> None:
         try:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,37 +18,30 @@ from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.core.result import Result
-from pmor_parallel.formats import folders, nonlinear_models
 from pmor_parallel.formats.arrays import mapped, write_rows
-from pmor_parallel.formats.parametric_models import (
-    ARRAYS,
-    DESCRIPTION,
-    load_parametric,
-    save_parametric,
-)
+from pmor_parallel.formats.nonlinear_models import load_nonlinear, save_nonlinear
+from pmor_parallel.formats.parametric_models import load_parametric, save_parametric
 from pmor_parallel.formats.reading.files import sha256
-
-FORMAT = "pmor-result"
-FORMAT_VERSION = 1
-REPORT, ROM = "report.json", "rom.mat"
-#: For V, the feedthrough and the offset.
-BASIS_FILES = ("basis.npy", "basis_feedthrough.npy", "basis_offset.npy")
-VERIFICATION, PAGE = "verification.json", "report.html"
-_OPTIONAL = (
-    *BASIS_FILES,
-    VERIFICATION,
+from pmor_parallel.formats.result_folder import (
+    BASIS_FILES,
+    FORMAT,
+    FORMAT_VERSION,
+    NONLINEAR_FILES,
     PAGE,
-    DESCRIPTION,
-    ARRAYS,
-    *nonlinear_models.FILES,
+    PARAMETRIC_FILES,
+    REPORT,
+    ROM,
+    VERIFICATION,
+    partial_folder,
+    read_report,
+    replacing_result,
 )
+from pmor_parallel.formats.single_file import replace_file
+from pmor_parallel.formats.strict_json import plain
+from pmor_parallel.formats.versions import VersionError, require_known_version
+
 _FIELDS = ("method", "solver", "n", "error_bound", "bound_kind", "stable", "converged")
-_DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings", "nonlinear")
-
-
-def check_destination(folder: str | os.PathLike[str]) -> None:
-    """Refuse, before any work is done, a folder that a result could not be saved to."""
-    folders.check_replaceable(Path(folder), _is_result)
+_DERIVED = ("format", "format_version", "order", "dt", "hsv", "warnings", "parametric", "nonlinear")
 
 
 def save_result(result: Result, folder: str | os.PathLike[str], page: str | None = None) -> Path:
@@ -59,11 +51,9 @@ def save_result(result: Result, folder: str | os.PathLike[str], page: str | None
     """
     target, basis, ranks = Path(folder), result.basis, ranks_of(result.basis)
     if not result.converged:
-        target = Path(os.path.abspath(target) + ".partial" if target.name in ("", "..")
-                      else f"{target}.partial")  # fmt: skip
+        target = partial_folder(target)
     with ExitStack() as pending:
-        replacing = folders.replacing(target, _is_result, last=REPORT, optional=_OPTIONAL)
-        staging = ranks.on_root(pending.enter_context, replacing)
+        staging = ranks.on_root(pending.enter_context, replacing_result(target))
         if basis:
             parts = basis.local, basis.feedthrough, basis.offset
             for name, local in zip(BASIS_FILES, parts, strict=True):
@@ -76,12 +66,7 @@ def save_result(result: Result, folder: str | os.PathLike[str], page: str | None
 def save_verification(verification: dict[str, Any], folder: Path) -> None:
     """Add it to a stored result, for the model that is there now."""
     stamp = {"format_version": FORMAT_VERSION, "rom_sha256": sha256(folder / ROM)}
-    pending = folder / f".{VERIFICATION}.{os.getpid()}"
-    try:
-        pending.write_text(json.dumps(plain({**stamp, **verification})) + "\n", encoding="utf-8")
-        os.replace(pending, folder / VERIFICATION)
-    finally:
-        pending.unlink(missing_ok=True)
+    replace_file(folder / VERIFICATION, f"{json.dumps(plain(stamp | verification))}\n".encode())
 
 
 def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None) -> None:
@@ -90,7 +75,7 @@ def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None)
         if isinstance(result.rom, ParametricModel):
             save_parametric(result.rom, staging)
         if isinstance(result.rom, NonlinearModel):
-            nonlinear_models.save_nonlinear(result.rom, staging)
+            save_nonlinear(result.rom, staging)
         text = json.dumps(plain(_report(result)), indent=1, allow_nan=False)
         (staging / REPORT).write_text(text + "\n", encoding="utf-8")
         if "verification" in result.details:
@@ -102,13 +87,8 @@ def _finish(pending: ExitStack, staging: Path, result: Result, page: str | None)
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read back what `save` wrote. Not collective, and needs no MPI."""
     path = Path(folder)
-    report = _read_report(path)
-    version = report.get("format_version")
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path} is in result format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade pmor-parallel."
-        )
+    report = read_report(path)
+    require_known_version(path / REPORT, report.get("format_version"), FORMAT_VERSION)
     try:
         return Result(
             rom=_whole_model(path, report),
@@ -121,8 +101,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             basis=_stored_basis(path),
             **{name: report[name] for name in _FIELDS},
         )
+    except VersionError:
+        raise
     except InputError as error:
-        raise InputError(f"The result in {path} is damaged or too new: {error}") from error
+        raise InputError(f"The result in {path} is damaged: {error}") from error
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"The result in {path} is damaged: {error!r}.") from error
 
@@ -141,11 +123,11 @@ def load_rom(path: Path) -> ReducedModel:
 
 
 def _whole_model(folder: Path, report: dict[str, Any]) -> ReducedModel:
-    if any((folder / name).exists() for name in (DESCRIPTION, ARRAYS)):
+    # The report says so too, lest lost files pass the centre or the linearization off as the model.
+    if report.get("parametric") or any((folder / name).exists() for name in PARAMETRIC_FILES):
         return load_parametric(folder)
-    # The report says so too, lest lost files pass the linearization off as the model.
-    if report.get("nonlinear") or nonlinear_models.has_nonlinear(folder):
-        return nonlinear_models.load_nonlinear(folder)
+    if report.get("nonlinear") or any((folder / name).exists() for name in NONLINEAR_FILES):
+        return load_nonlinear(folder)
     return _stored_model(scipy.io.loadmat(folder / ROM))
 
 
@@ -167,7 +149,7 @@ def _stored_verification(folder: Path) -> dict[str, Any]:
     if not (folder / VERIFICATION).exists():
         return {}
     stored = json.loads((folder / VERIFICATION).read_bytes())
-    del stored["format_version"]
+    require_known_version(folder / VERIFICATION, stored.pop("format_version"), FORMAT_VERSION)
     return {"verification": stored} if stored.pop("rom_sha256") == sha256(folder / ROM) else {}
 
 
@@ -178,41 +160,9 @@ def _report(result: Result) -> dict[str, Any]:
         **{name: getattr(result, name) for name in _FIELDS},
         "order": result.order,
         "dt": result.rom.dt,
+        **({"parametric": True} if isinstance(result.rom, ParametricModel) else {}),
         **({"nonlinear": True} if isinstance(result.rom, NonlinearModel) else {}),
         "warnings": result.warnings,
         **{key: value for key, value in result.details.items() if key != "verification"},
         "hsv": result.hsv,
     }
-
-
-def plain(value: Any) -> Any:
-    """Strict JSON, which has no infinity: such a number is written as null."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, complex):
-        return plain([value.real, value.imag])
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _read_report(folder: Path) -> dict[str, Any]:
-    try:
-        report = json.loads((folder / REPORT).read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{folder} is not a result: cannot read its {REPORT} ({error})."
-        ) from error
-    if not isinstance(report, dict) or report.get("format") != FORMAT:
-        raise InputError(f"{folder} is not a result: its {REPORT} was not written by pmor.")
-    return report
-
-
-def _is_result(folder: Path) -> bool:
-    try:
-        _read_report(folder)
-    except InputError:
-        return False
-    return True

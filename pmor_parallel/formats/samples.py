@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.cells import cells_of, delimiter_in, has_content
 from pmor_parallel.formats.reading.text import line_blocks
 
 MAX_BYTES = 1 << 27
@@ -20,8 +21,6 @@ _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TIME = re.compile(r"(t|time)\s*([(\[/].*)?", re.I)
 _BAD_TIME = re.compile(r"^(nan|inf|infinity|n/?a|null|none)$|[0-9]$", re.I)
-# A spreadsheet's #DIV/0! or #N/A starts no comment.
-_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")
 _OTHER_UNIT = re.compile(r"[(\[/_ ]\s*([mµμunp]s|min|h)\s*[)\]]?$")
 
 
@@ -87,27 +86,18 @@ def _rows(path: Path) -> tuple[list[_Row], str]:
         if (size := size + len(block)) > MAX_BYTES:
             raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB. Keep fewer samples.")
     text = b"".join(blocks).decode(errors="replace").translate(_TO_ASCII)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not _COMMENT.match(line)
-    ]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if has_content(line)]
     numeric = (line for _, line in reversed(lines) if re.match(r"""[\s"']*[-+.,]?[0-9]""", line))
     example = next(numeric, "").strip()
-    delimiter = next((mark for mark in ";\t|," if mark in example), " ")
+    delimiter = delimiter_in(example)
     if delimiter == "," and re.search(r"[0-9] +[-+]?[0-9]", example):
         delimiter = " "
     rows = []
     for number, line in lines:
         try:
-            line = line.strip() if delimiter == " " else line
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            rows.append(_Row(number, cells_of(line, delimiter)))
         except csv.Error as error:
             raise InputError(f"{path}, line {number}: {error}. Save it as CSV.") from error
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(_Row(number, cells))
     # A spreadsheet saves the empty columns to the left of a table too.
     margin = min((next((k for k, c in enumerate(r.cells) if c), 0) for r in rows), default=0)
     return [_Row(row.line, row.cells[margin:]) for row in rows if row.cells], delimiter

@@ -1,16 +1,28 @@
-"""Writing a file so that it appears whole or not at all, and only over one of our own."""
+"""Writing a file so that it appears whole or not at all."""
 
 from __future__ import annotations
 
 import os
-import secrets
 from collections.abc import Callable
 from pathlib import Path
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.folders import flush, staging_name
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Whatever was there. Raises OSError."""
+    staging = path.with_name(staging_name())
+    try:
+        staging.write_bytes(content)
+        flush(staging)
+        os.replace(staging, path)
+    finally:
+        staging.unlink(missing_ok=True)
 
 
 def write_file(file: Path, content: bytes, is_ours: Callable[[Path], bool]) -> None:
+    """Replaces only a file of our own."""
     try:
         path = file.resolve()
         if path.exists() and not (path.is_file() and is_ours(path)):
@@ -19,12 +31,7 @@ def write_file(file: Path, content: bytes, is_ours: Callable[[Path], bool]) -> N
                 "replaced. Remove it, or name another."
             )
         path.parent.mkdir(parents=True, exist_ok=True)
-        staging = path.with_name(f".pmor-staging-{secrets.token_hex(6)}")
-        try:
-            staging.write_bytes(content)
-            os.replace(staging, path)
-        finally:
-            staging.unlink(missing_ok=True)
+        replace_file(path, content)
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot write to {file}: {cause}.") from error

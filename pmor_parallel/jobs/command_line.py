@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from pmor_parallel.core.declarations import Declaration
+from pmor_parallel.core.declarations import as_flags
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Options
-from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, stated_facts
+from pmor_parallel.core.options import DECLARATIONS, MODEL_FACTS
+from pmor_parallel.jobs.description import CheckpointPlan, Job, stated_facts
 
 
 def reduce_arguments(job: Job) -> list[str]:
@@ -32,20 +30,6 @@ def model_arguments(job: Job) -> list[str]:
         if None in limits:
             raise InputError("A model's limits are passed on only together. Give both.")
         words += ["--confine", *map(str, limits)]
-    for name, value in stated_facts(job.model).items():
-        words += _flag(name, MODEL_FACTS[name], value)
-    for name, declared in DECLARATIONS.items():
-        if (value := getattr(job.options, name)) != getattr(Options, name):
-            words += _flag(name, declared, value)
+    for name, value in (stated_facts(job.model) | job.options.changed()).items():
+        words += as_flags(name, (MODEL_FACTS | DECLARATIONS)[name], value)
     return [*words, "--", job.model.name]
-
-
-def _flag(name: str, declared: Declaration, value: Any) -> list[str]:
-    flag = name.replace("_", "-")
-    if declared.kind is bool:
-        return [f"--{flag}" if value else f"--no-{flag}"]
-    if declared.is_list:
-        return [f"--{flag}={item}" for item in value]
-    if len(declared.values) > 1:
-        return [f"--{flag}", *map(str, value)]
-    return [f"--{flag}={value}"]

@@ -14,13 +14,13 @@ from pmor_parallel.core.errors import InputError
 _REFUSAL = "is Python, and an uploaded model never runs as code. Give matrices, or run it yourself."
 
 
-def is_python(name: str) -> bool:
+def looks_like_python(name: str) -> bool:
     """Also with what may follow a model's file, as in model.py:build or model.py,n=5."""
     return re.search(r"(?i)\.py[cow]?($|[:,])", name) is not None
 
 
 def refuse_python(name: str) -> None:
-    if is_python(name):
+    if looks_like_python(name):
         raise InputError(f"{name}: {_REFUSAL}")
 
 

@@ -9,11 +9,8 @@ from typing import Any
 
 from pmor_parallel.core.declarations import checked_as
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import MODAL_DAMPING, RAYLEIGH, TIME_STEP, Options
+from pmor_parallel.core.options import MODEL_FACTS, Options
 from pmor_parallel.jobs.confinement import refuse_python
-
-#: What a user may state about a model, over what its files say.
-MODEL_FACTS = {"dt": TIME_STEP, "rayleigh": RAYLEIGH, "modal_damping": MODAL_DAMPING}
 
 
 @dataclass(frozen=True)

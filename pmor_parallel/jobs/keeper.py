@@ -19,7 +19,7 @@ from pmor_parallel.core.keeping import Keeper, Slot, State
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.formats import checkpoints
 from pmor_parallel.formats.checkpoints import Entry, Index, RowShare
-from pmor_parallel.formats.results import plain
+from pmor_parallel.formats.strict_json import plain
 from pmor_parallel.jobs.description import Job, stated_facts
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.layout import Layout
@@ -89,7 +89,7 @@ class FolderKeeper(Keeper):
         if solver in _GRAMIAN_SOLVERS:  # it takes over from any that came before
             self._slots.clear()
         entry, restored = self._entry(solver, marks), None
-        if entry and not self._has_used(entry):
+        if entry and not self._is_own(entry):
             restored = self._restored(entry, layout)
             self._log.details.setdefault("resumed", []).append(solver)
         self._slots.append(_Slot(self, solver, marks, restored))
@@ -151,8 +151,8 @@ class FolderKeeper(Keeper):
                 return entry
         return None
 
-    def _has_used(self, entry: Entry) -> bool:
-        """Whether this job wrote it. An equation that it meets again is solved again."""
+    def _is_own(self, entry: Entry) -> bool:
+        """Whether this very job wrote it. An equation that it meets again is solved again."""
         return not self._earlier or entry not in self._earlier.entries
 
     def _restored(self, entry: Entry, layout: Layout) -> State:

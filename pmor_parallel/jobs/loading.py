@@ -7,7 +7,8 @@ from typing import Any
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import RowSource, Transposed
-from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from pmor_parallel.examples import PREFIX
+from pmor_parallel.examples.catalog import example_matrices
 from pmor_parallel.formats.reading import read_model
 from pmor_parallel.jobs.description import Model
 from pmor_parallel.jobs.python_model import Script, arguments_for, is_python, kind_of

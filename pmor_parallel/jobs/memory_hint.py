@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.rows import RowSource
-from pmor_parallel.examples.catalog import PREFIX, example_matrices
+from pmor_parallel.core.rows import Entries, RowSource
+from pmor_parallel.examples import PREFIX
+from pmor_parallel.examples.catalog import example_matrices
 from pmor_parallel.formats.reading import read_model
 from pmor_parallel.formats.reading.archive import is_archive
 from pmor_parallel.formats.reading.catalog import list_entries
@@ -26,6 +27,8 @@ _MOST_BYTES_READ = 16 * 2**20
 _SAMPLED_ROWS = 256
 # What is assumed of files that are too large to read: two compressed matrices of a mesh.
 _FILE_BYTES_AN_ENTRY, _ENTRIES_A_ROW, _PORTS = 12, 8, 12
+# Measured on example:fractional: per state and level of the tree, and the most that is held whole.
+_HIERARCHICAL_BYTES, _MOST_HELD_WHOLE = 2600, 8192**2
 _IDLE_BYTES, _MARGIN = 200 * 2**20, 1.5
 
 
@@ -49,9 +52,12 @@ def memory_hint(job: Job, ranks: int) -> MemoryHint | None:
 
     There is no hint for a Python file, which is not run on a login node.
     """
-    name = job.model.name
+    name, solver = job.model.name, job.options.solver
     if name.startswith(PREFIX):
-        sizes, has_sizes = _sizes(example_matrices(name)), True
+        matrices = example_matrices(name)
+        sizes, has_sizes = _sizes(matrices), True
+        if solver == "auto" and isinstance(matrices.get("A"), Entries):
+            solver = "hsign"
     elif is_python(name):
         Script.of(job.model).compiled()
         return None
@@ -67,7 +73,11 @@ def memory_hint(job: Job, ranks: int) -> MemoryHint | None:
         # Symmetry is unknown, so each of at most 8 groups is given room for L and U.
         a_group = 24 * min(factor_entries, n * n / 2) + 120 * n * row
         shared = 8 * n * (200 + 32 * ports)
-        total = 48 * n * n if job.options.solver == "sign" else min(groups, 8) * a_group + shared
+        total = {
+            "sign": 48 * n * n,
+            "hsign": 48 * min(n * row, _MOST_HELD_WHOLE)
+            + _HIERARCHICAL_BYTES * n * math.log2(n + 1),
+        }.get(solver, min(groups, 8) * a_group + shared)
         return math.ceil((ranks * _IDLE_BYTES + _MARGIN * total) / 2**20)
 
     plane = mib(n * math.log2(n + 1) * (1 + row / 4))

@@ -7,7 +7,6 @@ import inspect
 import os
 import sys
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -145,13 +144,13 @@ def arguments_for(kind: type, path: Path, names: Mapping[str, Any]) -> dict[str,
     return {"terms": (), **given} if "terms" in accepted else given
 
 
-def with_function(result: Result, name: str | None) -> Result:
-    """The result, ready to simulate: with the f of the named file, if it needs one. No MPI."""
+def with_function(result: Result, name: str | None) -> tuple[Result, list[str]]:
+    """The result with the f of the named file, if it needs one, and warnings. No MPI."""
     rom = result.rom
     if not isinstance(rom, NonlinearModel) or not rom.needs_function:
         if name is not None:
             raise InputError("This result holds all that it needs. Leave out --function.")
-        return result
+        return result, []
     if name is None:
         raise InputError(
             "This result needs the function f that it was made from, which is not stored. "
@@ -163,6 +162,6 @@ def with_function(result: Result, name: str | None) -> Result:
     if "f" not in (names := script.run()):
         raise InputError(f"{name}: does not define f. Give the file that the result was made from.")
     made_from = result.details.get("input_checksums", {}).values()
-    if made_from and not set(script.checksums.values()) & set(made_from):
-        warnings.warn(f"{name} is not the very file that the result was made from.", stacklevel=1)
-    return replace(result, rom=rom.with_function(names["f"]))
+    is_another = bool(made_from) and not set(script.checksums.values()) & set(made_from)
+    warning = f"{name} is not the very file that the result was made from."
+    return replace(result, rom=rom.with_function(names["f"])), [warning] * is_another

@@ -9,7 +9,8 @@ from pmor_parallel.core.errors import ConvergenceError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import Monitor, RunLog
 from pmor_parallel.core.result import Result
-from pmor_parallel.formats.results import check_destination, save_result
+from pmor_parallel.formats.result_folder import check_destination
+from pmor_parallel.formats.results import save_result
 from pmor_parallel.jobs.description import Job, stated_facts
 from pmor_parallel.jobs.keeper import FolderKeeper
 from pmor_parallel.jobs.loading import load_system
@@ -25,6 +26,8 @@ def run_job(job: Job, comm: Communicator, monitor: Monitor | None) -> tuple[Resu
     comm.on_root(check_destination, job.output)
     log = RunLog(monitor)
     log.details["model_facts"] = stated_facts(job.model)
+    if job.model.matrices:
+        log.details["model_matrices"] = dict(job.model.matrices)
     log.keeper = keeper = FolderKeeper(job, comm, log)
     with log.phase("load"):
         system = load_system(job.model, comm)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pmor_parallel.core.nonlinear import NonlinearModel
 from pmor_parallel.core.result import Result
 from pmor_parallel.report import facts
 from pmor_parallel.report.canvas import COLOURS, literal, svg
-from pmor_parallel.report.text import signal_name
+from pmor_parallel.report.text import number, signal_name
 
 
 def is_nonlinear(result: Result) -> bool:
@@ -31,9 +30,8 @@ def input_of(record: dict[str, Any]) -> str:
 
 
 def error_of(record: dict[str, Any]) -> str:
-    """Stored, an infinite error is null."""
     error, time, relative = (record.get(k) for k in ("max_error", "time", "max_relative_error"))
-    text = f"{math.inf if error is None else error:.3g}"
+    text = number(error)
     text += "" if time is None else f" at t = {time:.3g}"
     return text + ("" if relative is None else f", {relative:.2g} of the peak output")
 

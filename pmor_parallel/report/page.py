@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import PurePath
 
 from pmor_parallel.core.extras import require_extra
+from pmor_parallel.core.options import SPARSE_SOLVERS
 from pmor_parallel.core.result import Result
 from pmor_parallel.report import facts, figures, nonlinear, parametric, response_figures, summary
 from pmor_parallel.report.canvas import COLOURS
-from pmor_parallel.report.text import escaped
+from pmor_parallel.report.command import repeating_command
+from pmor_parallel.report.text import counted, escaped
 
 #: How every report begins, and so how an earlier one is told from a user's own page.
 SIGNATURE = '<!DOCTYPE html>\n<html lang="en" data-format="pmor-report"'
@@ -65,7 +67,7 @@ def html_page(result: Result) -> str:
 {_table(summary.overview(result) + parametric.overview(result))}
 <div class="plots">{"".join(section(result) for section in plots)}</div>
 {_samples(result)}<section><h2>To repeat the run</h2>
-<pre>{_unbroken_words(summary.command(result))}</pre>
+<pre>{_unbroken_words(repeating_command(result))}</pre>
 {_table(summary.provenance(result))}
 </section>
 </body>
@@ -104,8 +106,8 @@ def _singular_values(result: Result) -> str:
     caption = "Each measures how much one balanced state carries from the inputs to the outputs."
     if "pod_values" in result.details:
         caption = "Each measures how much of the training states lies along one basis vector."
-    elif result.solver not in (None, "sign"):
-        caption += " With ADI, those far beyond the cut come out too small."
+    elif result.solver in SPARSE_SOLVERS:
+        caption += " With a low-rank solver, those far beyond the cut come out too small."
     figure = figures.singular_value_figure(result)
     return _section(facts.singular_values(result)[0], figure, caption, "This run computed none.")
 
@@ -177,7 +179,7 @@ def _error_maps(result: Result) -> str:
     box, record = parametric.box_of(result), facts.verification(result).get("error_map")
     if not record:
         return ""
-    caption = f"As verification found it at {summary.counted(len(record['points']), 'point')}."
+    caption = f"As verification found it at {counted(len(record['points']), 'point')}."
     if len(box) > 1:
         caption += " The other parameters differ from row to row."
     return "".join(

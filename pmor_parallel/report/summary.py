@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
-import shlex
-from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
-from pmor_parallel.core.options import Options
 from pmor_parallel.core.result import Result
 from pmor_parallel.core.second_order import SecondOrderModel
 from pmor_parallel.report import facts, nonlinear
+from pmor_parallel.report.text import counted, number
 
 Rows = list[tuple[str, str]]
 
@@ -34,7 +31,7 @@ def verdict(result: Result) -> Verdict:
         if result.bound_kind == "guaranteed":
             return Verdict("good", "Guaranteed bound", f"The error is at most {bound}.")
         return Verdict("open", "Not verified", f"The error is estimated to be at most {bound}.")
-    found = f"The largest error found{_over(record.get('band'))} is {_number(record['max_error'])}"
+    found = f"The largest error found{_over(record.get('band'))} is {number(record['max_error'])}"
     if tolerance is None and record.get("passed") is False:
         return Verdict("bad", "Verification failed", f"{found}.")
     if tolerance is None:
@@ -88,7 +85,7 @@ def overview(result: Result) -> Rows:
         records = nonlinear.comparisons(result).items()
         rows += [(f"{title} error", nonlinear.error_of(found)) for title, found in records]
     elif record:
-        error = f"{_number(record['max_error'])} at {_number(record['frequency'])} rad/s"
+        error = f"{number(record['max_error'])} at {number(record['frequency'])} rad/s"
         if (relative := record.get("max_relative_error")) is not None:
             error += f", {relative:.2g} of the peak gain"
         rows.append(("Largest error", error))
@@ -96,19 +93,6 @@ def overview(result: Result) -> Rows:
         ranks = counted(details.get("ranks", 1), "rank")
         rows.append(("Time", f"{details['seconds']:.3g} s on {ranks}"))
     return rows
-
-
-def command(result: Result) -> str:
-    """The command that repeats the run."""
-    name, defaults = str(result.details.get("model") or "MODEL"), asdict(Options())
-    words = ["pmor", "reduce", f"./{name}" if name.startswith("-") else name, "-o", "OUT"]
-    given = (result.details.get("options") or {}) | (result.details.get("model_facts") or {})
-    for option, value in given.items():
-        if value is not None and _words(value) != _words(defaults.get(option)):
-            words += _flag(option.replace("_", "-"), value)
-    if (ranks := result.details.get("ranks", 1)) > 1:
-        words += ["--ranks", str(ranks)]
-    return shlex.join(words)
 
 
 def provenance(result: Result) -> Rows:
@@ -123,35 +107,6 @@ def provenance(result: Result) -> Rows:
     versions = details.get("versions", {})
     rows.append(("Versions", ", ".join(f"{name} {number}" for name, number in versions.items())))
     return [(label, text) for label, text in rows if text]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _flag(name: str, value: Any) -> list[str]:
-    if isinstance(value, bool):
-        return [f"--{name}" if value else f"--no-{name}"]
-    words = _words(value)
-    return [f"--{name}={words[0]}"] if words[0].startswith("-") else [f"--{name}", *words]
-
-
-def _words(value: Any) -> list[str]:
-    items = value if isinstance(value, list | tuple) else [value]
-    return [_word(item) for item in items]
-
-
-def _word(item: Any) -> str:
-    """Stored, a complex number is a pair and infinity is null."""
-    if isinstance(item, list | tuple):
-        item = complex(*(math.inf if part is None else part for part in item))
-    if isinstance(item, complex):
-        return str(item if item.imag else item.real).strip("()")
-    return "inf" if item is None else str(item)
-
-
-def _number(value: float | None) -> str:
-    return f"{math.inf if value is None else value:.3g}"
 
 
 def _over(ends: Any) -> str:

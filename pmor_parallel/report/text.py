@@ -1,8 +1,9 @@
-"""Users' text, made safe to show."""
+"""Numbers and names as words, and users' text made safe to show."""
 
 from __future__ import annotations
 
 import html
+import math
 import re
 from typing import Any
 
@@ -24,3 +25,12 @@ def signal_name(result: Result, side: str, index: int) -> str:
     """The name of an "input" or an "output"."""
     names = result.details.get(f"{side}_names") or ()
     return str(names[index]) if index < len(names) else f"{side} {index + 1}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def number(value: float | None) -> str:
+    """Stored, infinity is null."""
+    return f"{math.inf if value is None else value:.3g}"

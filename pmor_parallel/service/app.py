@@ -15,6 +15,7 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match
 
 from pmor_parallel import __version__
 from pmor_parallel.core.errors import InputError, PmorError
@@ -83,7 +84,16 @@ def _app(store: Store, slurm: str | None) -> FastAPI:
         redirect_slashes=False,
         default_response_class=AsciiJSON,
     )
-    app.include_router(api(store, slurm is not None))
+    app.include_router(router := api(store, slurm is not None))
+
+    @app.exception_handler(405)
+    def not_allowed(request: Request, error: Any) -> AsciiJSON:
+        """Starlette's Allow lists the methods of only the first route with that path."""
+        routes: list[Any] = [r for r in router.routes if r.matches(request.scope)[0] != Match.NONE]
+        methods = ", ".join(sorted(method for route in routes for method in route.methods))
+        allowed = methods or error.headers["Allow"]
+        return AsciiJSON({"detail": f"This path takes only {allowed}."}, 405, {"Allow": allowed})
+
     files = {f"/{path.name}".removesuffix("index.html"): path for path in _PAGE.iterdir()}
 
     def page(request: Request) -> FileResponse:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 import re
@@ -14,19 +13,15 @@ from typing import Any
 
 from pmor_parallel.core.errors import InputError, PmorError
 from pmor_parallel.core.progress import Monitor
-from pmor_parallel.formats import folders
+from pmor_parallel.examples import PREFIX
+from pmor_parallel.formats.reading.text import decoded
+from pmor_parallel.formats.result_folder import check_destination, partial_folder, replacing_result
 from pmor_parallel.jobs.description import CheckpointPlan, Job
 from pmor_parallel.service.connection import Connection
 from pmor_parallel.service.gathering import files_of
-from pmor_parallel.service.request import EXAMPLE, OUT, options_as_json
+from pmor_parallel.service.request import OUT, options_as_json
 from pmor_parallel.service.settings import MIB
 
-_REPORT = "report.json"
-# What an earlier result may hold and this one not. formats.results, which knows, needs SciPy.
-OPTIONAL_FILES = (
-    *("basis.npy", "basis_feedthrough.npy", "basis_offset.npy", "verification.json", "report.html"),
-    *("parametric.json", "parametric.npz", "nonlinear.json", "nonlinear.npz"),
-)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 
 
@@ -34,11 +29,9 @@ def token_from_environment() -> str:
     token = os.environ.get("PMOR_TOKEN", "")
     if not token and (path := os.environ.get("PMOR_TOKEN_FILE")):
         try:
-            content = Path(path).read_bytes()
+            token = decoded(Path(path).read_bytes())
         except OSError as error:
             raise InputError(f"PMOR_TOKEN_FILE names {path}: {error.strerror}.") from error
-        is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        token = content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
     if not re.fullmatch(r"[\w-]+", token := token.strip(), re.ASCII):
         raise InputError(
             "--server needs the token that `pmor serve` prints. Put it, and nothing else, in "
@@ -51,7 +44,7 @@ def reduce_on(server: Connection, job: Job, ranks: int, monitor: Monitor) -> Pat
     """Returns the result's folder."""
     if job.checkpoints != CheckpointPlan():
         raise InputError("A service looks after checkpoints itself. Leave out the flags for them.")
-    folders.check_replaceable(Path(job.output), _is_result)
+    check_destination(job.output)
     request = {
         "matrices": dict(job.model.matrices),
         "options": options_as_json(job),
@@ -72,7 +65,7 @@ def reduce_on(server: Connection, job: Job, ranks: int, monitor: Monitor) -> Pat
         return _download(server, route, ended["files"], Path(job.output))
     message = ended["message"] or "The job was cancelled on the server."
     if ended["files"]:
-        partial = Path(os.path.abspath(job.output) + ".partial")
+        partial = partial_folder(Path(job.output))
         _download(server, route, ended["files"], partial)
         message = message.replace(f" {OUT}.partial", f" {partial}")
     raise (InputError if ended["exit_code"] == InputError.exit_code else PmorError)(message)
@@ -80,7 +73,7 @@ def reduce_on(server: Connection, job: Job, ranks: int, monitor: Monitor) -> Pat
 
 @contextmanager
 def _uploaded(server: Connection, job: Job, monitor: Monitor) -> Iterator[dict[str, str]]:
-    is_example = job.model.name.startswith(EXAMPLE)
+    is_example = job.model.name.startswith(PREFIX)
     name, files = (job.model.name, {}) if is_example else files_of(job.model)
     limit = server.call("GET", "/service")["limits"]["max_upload"]
     if is_example:
@@ -121,13 +114,7 @@ def _follow(server: Connection, route: str, monitor: Monitor) -> Any:
 def _download(server: Connection, route: str, files: dict[str, int], folder: Path) -> Path:
     if odd := [name for name in files if not re.fullmatch(r"\w[\w.-]*", name, re.ASCII)]:
         raise InputError(f"{server.url} offers {odd[0]!r}, which no result has. Check the address.")
-    with folders.replacing(folder, _is_result, last=_REPORT, optional=OPTIONAL_FILES) as staging:
+    with replacing_result(folder) as staging:
         for name, size in files.items():
             server.download(f"{route}/files/{name}", staging / name, size)
     return folder
-
-
-def _is_result(folder: Path) -> bool:
-    with suppress(OSError, ValueError, AttributeError, RecursionError):
-        return bool(json.loads((folder / _REPORT).read_bytes()).get("format") == "pmor-result")
-    return False

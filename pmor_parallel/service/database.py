@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.versions import require_known_version
 
+#: It also covers the layout of the data folder, and the files in the folder of each job.
 SCHEMA_VERSION = 1
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -67,11 +69,7 @@ class Database:
                 self._connection.executescript(_SCHEMA)
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"Cannot use {path}: {error}. Give another --data.") from error
-        if version > SCHEMA_VERSION:
-            raise InputError(
-                f"{path} has schema {version}, and this release reads up to {SCHEMA_VERSION}. "
-                "Upgrade pmor-parallel."
-            )
+        require_known_version(path, version or SCHEMA_VERSION, SCHEMA_VERSION)
 
     def run(self, statement: str, *values: Any) -> list[sqlite3.Row]:
         with self.lock:

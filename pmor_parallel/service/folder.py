@@ -6,19 +6,17 @@ import fcntl
 import json
 import os
 import subprocess
-import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pmor_parallel.formats.folders import flush
+from pmor_parallel.formats.single_file import replace_file
+from pmor_parallel.jobs.interpreter import PYTHON, uninstalled_root
 from pmor_parallel.service.request import OUT
 
 PROGRESS, LOG, STDOUT = "progress.jsonl", "log", "stdout"
 _ORDER, _ENDING, _STOP, _LOCK = "order.json", "ending.json", "stop", "lock"
 _MOST_PROGRESS_BYTES = 1 << 18
-# -P keeps the working directory off the import path.
-PYTHON = [sys.executable, *["-P"] * (sys.version_info >= (3, 11)), "-m"]
 
 
 class Ending(NamedTuple):
@@ -102,9 +100,7 @@ class JobFolder:
         return events, offset + len(whole)
 
     def _write(self, name: str, value: Any) -> None:
-        (staged := self.path / f"{name}.new").write_text(json.dumps(value))
-        flush(staged)
-        staged.replace(self.path / name)
+        replace_file(self.path / name, json.dumps(value).encode())
 
     def _read(self, name: str) -> Any:
         with suppress(FileNotFoundError, ValueError):
@@ -114,8 +110,7 @@ class JobFolder:
 
 def _environment() -> dict[str, str]:
     """In another directory, the warden must still import this very copy of the package."""
-    root = Path(__file__).resolve().parents[2]
-    entries = [] if root.name in ("site-packages", "dist-packages") else [str(root)]
+    entries = [root] if (root := uninstalled_root()) else []
     entries += map(os.path.abspath, filter(None, os.getenv("PYTHONPATH", "").split(os.pathsep)))
     kept = {name: value for name, value in os.environ.items() if name != "PMOR_TOKEN"}
     return kept | ({"PYTHONPATH": os.pathsep.join(dict.fromkeys(entries))} if entries else {})

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.jobs.confinement import is_python, refuse_python
+from pmor_parallel.formats.reading.text import decoded
+from pmor_parallel.jobs.confinement import looks_like_python, refuse_python
 from pmor_parallel.jobs.description import Model
 from pmor_parallel.service.request import checked_path
 
@@ -55,13 +56,13 @@ def _chosen(source: Path) -> list[Path]:
 
 def _plain_files(folder: Path) -> list[Path]:
     paths = (path for path in sorted(folder.iterdir()) if path.is_file())
-    return [path for path in paths if not path.name.startswith(".") and not is_python(path.name)]
+    return [
+        path for path in paths if not path.name.startswith(".") and not looks_like_python(path.name)
+    ]
 
 
 def _strings(manifest: Path) -> Iterator[str]:
-    content = manifest.read_bytes()
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
-    for line in content.decode(encoding, errors="replace").splitlines():
+    for line in decoded(manifest.read_bytes()).splitlines():
         if not line.lstrip().startswith("#"):
             yield from (found[1] or found[2] for found in _QUOTED.finditer(line))
 

@@ -43,6 +43,6 @@ class Inspector:
             ending = folder.ending()
             if ending is None or ending.state != "done":
                 raise InputError((ending and ending.message) or "It was interrupted. Try again.")
-            facts = json.loads((folder.path / STDOUT).read_bytes(), parse_constant=lambda _: None)
+            facts = json.loads((folder.path / STDOUT).read_bytes())
         shutil.rmtree(folder.path, ignore_errors=True)
         return facts

@@ -8,10 +8,10 @@ from typing import Any
 
 from pmor_parallel.core.declarations import Declaration
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.options import DECLARATIONS, Options
-from pmor_parallel.jobs.description import MODEL_FACTS, CheckpointPlan, Job, Model, stated_facts
+from pmor_parallel.core.options import DECLARATIONS, MODEL_FACTS, Options
+from pmor_parallel.examples import PREFIX
+from pmor_parallel.jobs.description import CheckpointPlan, Job, Model, stated_facts
 
-EXAMPLE = "example:"
 # In a job's folder. The upload is never the working directory, from which PETSc, matplotlib and
 # Python would read settings and modules.
 UPLOAD, OUT = "upload", "out"
@@ -44,9 +44,7 @@ def job_of(request: Mapping[str, Any], max_unpacked: int) -> Job:
 
 def options_as_json(job: Job) -> dict[str, Any]:
     """Those that differ from the defaults, with the facts about the model."""
-    values = {name: getattr(job.options, name) for name in DECLARATIONS}
-    values = {name: value for name, value in values.items() if value != getattr(Options, name)}
-    values |= stated_facts(job.model)
+    values = job.options.changed() | stated_facts(job.model)
     _require_accepted(list(values))
     return {name: _encoded(value) for name, value in values.items()}
 
@@ -70,8 +68,8 @@ def _model_name(request: Mapping[str, Any]) -> str:
     name = request["model"]
     if request["upload"] is not None:
         return f"{UPLOAD}/{checked_path(name)}" if name else UPLOAD
-    if not name.startswith(EXAMPLE):
-        raise InputError(f"Give an upload, or a model such as {EXAMPLE}heat2d.")
+    if not name.startswith(PREFIX):
+        raise InputError(f"Give an upload, or a model such as {PREFIX}heat2d.")
     return str(name)
 
 

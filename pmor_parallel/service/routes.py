@@ -10,13 +10,13 @@ from fastapi.security import HTTPBearer
 
 from pmor_parallel import __version__
 from pmor_parallel.core.methods import METHODS
-from pmor_parallel.core.options import Options
+from pmor_parallel.core.options import MODEL_FACTS, Options
+from pmor_parallel.examples import PREFIX
 from pmor_parallel.examples.catalog import EXAMPLES
-from pmor_parallel.jobs.description import MODEL_FACTS
 from pmor_parallel.service import schemas
 from pmor_parallel.service.bode import bode
 from pmor_parallel.service.inspection import Inspector
-from pmor_parallel.service.request import ACCEPTED, EXAMPLE
+from pmor_parallel.service.request import ACCEPTED
 from pmor_parallel.service.store import Refusal, Store
 from pmor_parallel.service.uploads import receive_files
 
@@ -60,7 +60,7 @@ def api(store: Store, uses_slurm: bool) -> APIRouter:
             limits=store.limits,
             options=schemas.OPTIONS,
             methods=methods,
-            examples=[EXAMPLE + name for name in EXAMPLES],
+            examples=[PREFIX + name for name in EXAMPLES],
         )
 
     @router.post(

@@ -22,9 +22,10 @@ import psutil
 from pmor_parallel.core.errors import InputError, PmorError, SetupError, StoppedError
 from pmor_parallel.jobs.command_line import model_arguments, reduce_arguments
 from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.interpreter import PYTHON
 from pmor_parallel.jobs.progress_file import ProgressFile
 from pmor_parallel.jobs.supervision import end_with_parent
-from pmor_parallel.service.folder import LOG, PROGRESS, PYTHON, STDOUT, Ending, JobFolder
+from pmor_parallel.service.folder import LOG, PROGRESS, STDOUT, Ending, JobFolder
 from pmor_parallel.service.request import job_of
 from pmor_parallel.service.settings import MIB, Limits
 

@@ -240,7 +240,7 @@ def _on_root(system: StateSpace) -> ReducedModel:
 
     A, E = (whole(matrix.local_rows()) for matrix in (system.A, system.E))
     B, Ct = (port.whole()[: len(A)] for port in (system.B, system.Ct))
-    return ReducedModel(A, B, Ct.T, system.D, E, system.dt or 0.0)
+    return ReducedModel(A, B, Ct.T, system.D, E, dt=system.dt or 0.0)
 
 
 def _polynomial(system: StateSpace, coefficients: list[Coefficient]) -> ReducedModel:

@@ -82,7 +82,7 @@ class StateSpace:
         E = W.dot(self.E.multiply(V))
         A = W.dot(self.A.multiply(V))
         return self.comm.broadcast(
-            ReducedModel(A, W.dot(self.B), self.Ct.dot(V), self.D, E, self.dt or 0.0)
+            ReducedModel(A, W.dot(self.B), self.Ct.dot(V), self.D, E, dt=self.dt or 0.0)
         )
 
     def destroy(self) -> None:

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from mpi4py import MPI
 
 import pmor_parallel as pmor
+from pmor_parallel.core.nonlinear import equations_of
 
 WORLD = MPI.COMM_WORLD
 on_one_rank = pytest.mark.skipif(WORLD.size > 1, reason="too many messages for shared cores")
@@ -129,7 +130,7 @@ def test_bilinear_multimoments_match():
     rom = result.rom
     assert result.order <= 12
     assert np.allclose(
-        moments(rom.A, rom.equations.N[0], rom.B, rom.C), moments(A, N, B, C), rtol=1e-6, atol=0
+        moments(rom.A, equations_of(rom).N[0], rom.B, rom.C), moments(A, N, B, C), rtol=1e-6, atol=0
     )
 
 

@@ -13,6 +13,9 @@ from pmor_parallel.formats.reading.entries import Entry
 from pmor_parallel.formats.reading.files import first_bytes
 from pmor_parallel.formats.reading.text import text_start
 
+#: Nastran's suffixes. The first two hold only matrices.
+BULK_DATA = (".pch", ".dmig", ".bdf", ".nas")
+
 _PETSC = re.compile(rb"(\0{4})?\0\x12\x7b[\x50\x4e]")
 _BANNER = re.compile(rb"[\x80-\xff\s]*(%.*)?%matrixmarket", re.I | re.S)
 _HARWELL_BOEING = re.compile(r".*\n[ \d]+\n *[RCPI][SUHZR][AE] +\d", re.I)
@@ -67,7 +70,7 @@ def _text_format(path: Path) -> str | None:
         return "matrix_market"
     if _HARWELL_BOEING.match(start):
         return "harwell_boeing"
-    if _DMIG.search(start) or suffixes & {".pch", ".dmig", ".bdf", ".nas"}:
+    if _DMIG.search(start) or suffixes & {*BULK_DATA}:
         return "dmig"
     if suffixes & {".csv", ".tsv"}:
         return "csv_table"

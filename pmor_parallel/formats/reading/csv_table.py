@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from contextlib import closing, suppress
 from functools import partial
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pmor_parallel.core.errors import InputError
+from pmor_parallel.formats.reading.cells import cells_of, delimiter_in, has_content
 from pmor_parallel.formats.reading.entries import Entry, Notes
 from pmor_parallel.formats.reading.files import decoding
 from pmor_parallel.formats.reading.fortran import real
@@ -59,7 +59,7 @@ def _lines(path: Path) -> dict[int, str]:
                     "Save the matrix as MatrixMarket or .mat."
                 )
             line = line.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
-            if line.strip(' \t,;"') and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line):
+            if has_content(line):
                 kept[number] = line
     return kept
 
@@ -67,7 +67,7 @@ def _lines(path: Path) -> dict[int, str]:
 def _cells(path: Path, lines: dict[int, str]) -> _Rows:
     numeric = [line.strip() for line in lines.values() if re.match(r'[\s"]*[+-]?[.,]?\d', line)]
     last = next(reversed(lines.values()), "").strip()
-    delimiter = next((mark for mark in ";\t|," if mark in last), " ")
+    delimiter = delimiter_in(last)
     if delimiter == "," and re.search(r"\d,\d+ +[+-]?\d", last):
         delimiter = " "
     elif delimiter in ", " and _is_one_column(path, numeric):
@@ -75,13 +75,11 @@ def _cells(path: Path, lines: dict[int, str]) -> _Rows:
     rows = []
     for number, line in lines.items():
         line = line.strip() if delimiter == " " else line
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        cells = [cell.strip() for cell in cells]
-        if delimiter == " " and last in numeric[-1:] and not _NUMBER_LIKE.match(line.strip('"')):
-            cells = [line]  # a title, which may have a number among its words
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append((number, cells))
+        # A title may have a number among its words.
+        is_title = last in numeric[-1:] and not _NUMBER_LIKE.match(line.strip('"'))
+        rows.append(
+            (number, [line] if is_title and delimiter == " " else cells_of(line, delimiter))
+        )
     return rows
 
 

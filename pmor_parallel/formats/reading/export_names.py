@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pmor_parallel.core.errors import InputError
-from pmor_parallel.formats.reading.catalog import list_entries
+from pmor_parallel.formats.reading.catalog import BULK_DATA, list_entries
 from pmor_parallel.formats.reading.entries import RIGHT_HAND_SIDE, Entry, Notes
 from pmor_parallel.formats.reading.names import (
     Named,
@@ -35,14 +35,13 @@ _WORD = re.compile(
 _NASTRAN = re.compile(r"(K4|[KMB])2?([AGPJHDX])\2X?|(P)2?[AG]X?")
 _NASTRAN_ROLES = {"K": "K", "M": "M", "B": "Damping", "P": "B", "K4": "Structural"}
 _ANSYS_TITLE = re.compile(r"\s*(\w+) matrix from ansys", re.I)
-_BULK_DATA = (".pch", ".dmig", ".bdf", ".nas")
 _ROLES = ("M", "K", "B", "Damping", "D", "E", "C", "Cp", "Cv", "Feedthrough")
 
 
 def export_roles(items: list[Named]) -> dict[str, list[Named]]:
     roles = defaultdict(list)
     for item in items:
-        is_bulk = not item.entry.variable and item.entry.path.suffix.lower() in _BULK_DATA
+        is_bulk = not item.entry.variable and item.entry.path.suffix.lower() in BULK_DATA
         for inner in _matrices_in(item.entry.path) if is_bulk else [item]:
             if role := _role(inner):
                 roles[role].append(inner)
@@ -78,7 +77,7 @@ def select_export(
 
 def _matrices_in(path: Path) -> list[Named]:
     """A deck without DMIG entries has none."""
-    has_matrices = path.suffix.lower() in _BULK_DATA[:2] or "DMIG" in text_start(path).upper()
+    has_matrices = path.suffix.lower() in BULK_DATA[:2] or "DMIG" in text_start(path).upper()
     return named_variables(list_entries(path)) if has_matrices else []
 
 

@@ -13,6 +13,7 @@ import scipy.sparse
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import RowSource, transpose
 from pmor_parallel.formats.reading.entries import Entry, Notes
+from pmor_parallel.formats.reading.npy import StoredArray
 from pmor_parallel.formats.reading.validation import as_csr, checked, require_finite
 
 if TYPE_CHECKING:
@@ -74,6 +75,30 @@ def oriented(
         return matrix
     notes.append(f"{role} is stored as {size(matrix)}, and was transposed")
     return transpose(matrix)
+
+
+def fitted(
+    key: str, entry: Entry, shape: tuple[int | None, int | None], notes: Notes, hint: str = ""
+) -> Any:
+    """A further matrix, loaded and turned to that shape, in which None stands for any size."""
+
+    def fits(sizes: tuple[int, ...]) -> bool:
+        return all(
+            found == wanted or (found and wanted is None)
+            for found, wanted in zip(sizes, shape, strict=True)
+        )
+
+    rows, columns = shape
+    matrix = two_dimensional(load(entry, notes), (1, -1) if rows in (None, 1) else (-1, 1))
+    if fits(matrix.shape):
+        return matrix
+    if not fits(matrix.shape[::-1]):
+        raise InputError(
+            f"{entry.label}: wrong size: {key} is {size(matrix)}, but must be "
+            f"{rows or 'k'} x {columns or 'k'}. Check that all come from the same model.{hint}"
+        )
+    notes.append(f"{key} is stored as {size(matrix)}, and was transposed")
+    return matrix.transposed() if isinstance(matrix, StoredArray) else transpose(matrix)
 
 
 def check_plausible(

@@ -30,6 +30,7 @@ from pmor_parallel.formats.reading.nonlinear import (
 from pmor_parallel.formats.reading.parametric import Dependence, parse_dependence
 from pmor_parallel.formats.reading.ports import are_placed, is_number, parse_ports
 from pmor_parallel.formats.reading.text import line_blocks
+from pmor_parallel.formats.versions import require_known_version
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -63,12 +64,7 @@ class Manifest:
 def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Manifest:
     """`replaced` has lines that take the place of those in [matrices]."""
     document = _parse(path, notes)
-    version = document.get("format_version", FORMAT_VERSION)
-    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format_version {version!r}, and this pmor reads up to {FORMAT_VERSION}. "
-            "Upgrade pmor, or convert the model again."
-        )
+    require_known_version(path, document.get("format_version", 1), FORMAT_VERSION)
     table = document.get("matrices")
     if not isinstance(table, dict):
         raise InputError(f"{path}: has no [matrices] table. Add one, with lines like {_EXAMPLE}.")

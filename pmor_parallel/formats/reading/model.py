@@ -25,6 +25,7 @@ from pmor_parallel.formats.reading.second_order_names import (
     select_result,
     select_second_order,
 )
+from pmor_parallel.formats.result_folder import NONLINEAR_FILES
 
 if TYPE_CHECKING:
     from pmor_parallel.formats.reading.entries import Matrix
@@ -159,7 +160,7 @@ def _is_nonlinear_result(folder: Path) -> bool:
     """Whether it has more than its rom.mat says."""
     from pmor_parallel.formats import nonlinear_models
 
-    files = [folder / name for name in ("rom.mat", *nonlinear_models.FILES)]
+    files = [folder / name for name in ("rom.mat", *NONLINEAR_FILES)]
     if not os.path.lexists(files[0]) or not any(map(os.path.lexists, files[1:])):
         return False
     for file in files:

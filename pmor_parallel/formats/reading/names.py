@@ -79,17 +79,11 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
                     f"Give the folder instead. {MANIFEST_ADVICE}"
                 )
         raise _no_model(where, items, sets)
-    key = ("", PLAIN) if ("", PLAIN) in candidates else next(iter(candidates))
-    scope = [item for item in items if item.scope == key[0]]
-    time_steps = time_steps_among(scope)
-    if len(candidates) > 1:
-        # With A and Ad side by side, a time step could belong to either.
-        shares_time_step = bool(time_steps) and sum(other[0] == key[0] for other in candidates) > 1
-        if key != ("", PLAIN) or shares_time_step:
-            choices = "; ".join(listing(members(roles)) for roles in candidates.values())
-            raise InputError(f"{where}: holds more than one model: {choices}. {MANIFEST_ADVICE}")
-        others = listing([roles["A"][0] for other, roles in candidates.items() if other != key])
-        notes.append(f"the model with plain names was read, not that of {others}")
+    key = plain_or_only(where, candidates, "A", notes, MANIFEST_ADVICE)
+    time_steps = time_steps_among([item for item in items if item.scope == key[0]])
+    # With A and Ad side by side, a time step could belong to either.
+    if time_steps and sum(other[0] == key[0] for other in candidates) > 1:
+        raise _several_models(where, candidates, MANIFEST_ADVICE)
     roles = candidates[key]
     chosen = choose(where, roles, ROLES, notes, MANIFEST_ADVICE)
     rivals = [
@@ -101,6 +95,17 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
         if role in "CDEMK" and role not in chosen and item not in chosen.values()
     ]
     return Selection({role: item.entry for role, item in chosen.items()}, time_steps, rivals)
+
+
+def plain_or_only(where: Path, models: Sets, main: str, notes: Notes, advice: str) -> _Key:
+    """Of several, the one with plain names. A note names the others by their role `main`."""
+    if len(models) == 1:
+        return next(iter(models))
+    if (key := ("", PLAIN)) not in models:
+        raise _several_models(where, models, advice)
+    others = listing([roles[main][0] for other, roles in models.items() if other != key])
+    notes.append(f"the model with plain names was read, not that of {others}")
+    return key
 
 
 def choose(
@@ -156,6 +161,11 @@ def _one(where: Path, role: str, items: list[Named], notes: Notes, advice: str) 
         notes.append(f"{capitals[0].entry.short} was read as {role}, not {unused}")
         return capitals[0]
     raise InputError(f"{where}: {role} could be any of {listing(items)}. {advice}")
+
+
+def _several_models(where: Path, models: Sets, advice: str) -> InputError:
+    choices = "; ".join(listing(members(roles)) for roles in models.values())
+    return InputError(f"{where}: holds more than one model: {choices}. {advice}")
 
 
 def _no_model(where: Path, items: list[Named], sets: Sets) -> InputError:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import parse_formula
-from pmor_parallel.core.rows import Identity, transpose
+from pmor_parallel.core.rows import Identity
 from pmor_parallel.formats.reading import fitting
 from pmor_parallel.formats.reading.entries import Entry, Notes, holding
 from pmor_parallel.formats.reading.files import require_memory
@@ -180,25 +180,8 @@ def _term(number: int, given: Any, sources: dict[str, Any]) -> Term:
 
 
 def _fitted(key: str, entry: Entry, rows: int | None, columns: int | None, notes: Notes) -> Any:
-    """None stands for any size."""
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        return all(
-            size and want in (None, size) for size, want in zip(shape, (rows, columns), strict=True)
-        )
-
-    matrix = fitting.load(entry, notes)
-    matrix = fitting.two_dimensional(matrix, (1, -1) if rows in (None, 1) else (-1, 1))
-    if not fits(matrix.shape):
-        if not fits(matrix.shape[::-1]):
-            raise InputError(
-                f"{entry.label}: wrong size: {key} is {fitting.size(matrix)}, but must be "
-                f"{rows or 'k'} x {columns or 'k'}. Check that all come from the same model."
-                + " An F or G that is left out is the identity."
-                * ("of term" in key)
-            )
-        notes.append(f"{key} is stored as {fitting.size(matrix)}, and was transposed")
-        matrix = matrix.transposed() if isinstance(matrix, StoredArray) else transpose(matrix)
+    hint = " An F or G that is left out is the identity." * ("of term" in key)
+    matrix = fitting.fitted(key, entry, (rows, columns), notes, hint)
     if key != "H":
         require_memory(entry.label, 8 * max(matrix.shape))
     return fitting.finished(key, entry.label, matrix, notes)

@@ -10,7 +10,6 @@ from typing import Any
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.formulas import parse_formula
 from pmor_parallel.core.parameters import Box
-from pmor_parallel.core.rows import transpose
 from pmor_parallel.formats.reading import fitting
 from pmor_parallel.formats.reading.entries import Entry, Notes
 from pmor_parallel.formats.reading.ports import is_number
@@ -84,18 +83,8 @@ def further_matrices(
     for key, shape in wanted.items():
         if key in first or (key in shapes and list(dependence.terms[key].values()) == ["1"]):
             continue
-        label = entries[key].label
-        matrix = fitting.load(entries[key], notes)
-        matrix = fitting.two_dimensional(matrix, (-1, 1) if shape[1] == 1 else (1, -1))
-        if matrix.shape != shape and matrix.shape == shape[::-1]:
-            notes.append(f"{key} is stored as {fitting.size(matrix)}, and was transposed")
-            matrix = transpose(matrix)
-        if matrix.shape != shape:
-            raise InputError(
-                f"{label}: wrong size: {key} is {fitting.size(matrix)}, but must be "
-                f"{shape[0]} x {shape[1]}. Check that all come from the same model."
-            )
-        found[key] = fitting.finished(key, label, matrix, notes)
+        matrix = fitting.fitted(key, entries[key], shape, notes)
+        found[key] = fitting.finished(key, entries[key].label, matrix, notes)
     return found
 
 

@@ -17,7 +17,7 @@ from pmor_parallel.formats.reading.entries import Entry
 from pmor_parallel.formats.reading.files import accessing, damaged
 from pmor_parallel.formats.reading.validation import as_csr, complex_error, require_finite
 
-_MATRIX, _VECTOR, _DENSE = 1211216, 1211214, -1
+MATRIX, VECTOR, DENSE = 1211216, 1211214, -1
 _ROWS_PER_READ = 1 << 20
 
 
@@ -84,15 +84,15 @@ def entries(path: Path) -> list[Entry]:
 def _open(path: Path) -> PetscRows:
     size = 4 if _read(path, ">i4", 0, 1)[0] else 8
     kind, rows = _read(path, f">i{size}", 0, 2).tolist()
-    is_vector = kind == _VECTOR
-    columns, count = (1, _DENSE) if is_vector else _read(path, f">i{size}", 2 * size, 2).tolist()
-    if min(rows, columns) < 0 or count < _DENSE:
+    is_vector = kind == VECTOR
+    columns, count = (1, DENSE) if is_vector else _read(path, f">i{size}", 2 * size, 2).tolist()
+    if min(rows, columns) < 0 or count < DENSE:
         raise damaged(path, f"the header declares {rows} x {columns} with {count} entries")
     source = PetscRows(
         path.absolute(),
         (rows, columns),
-        stored=rows * columns if count == _DENSE else count,
-        is_dense=count == _DENSE,
+        stored=rows * columns if count == DENSE else count,
+        is_dense=count == DENSE,
         index_size=size,
         header_size=(2 if is_vector else 4) * size,
     )
@@ -111,7 +111,7 @@ def _check_length(path: Path, source: PetscRows) -> None:
         return
     if actual >= expected + source.index_size:
         following = _read(path, f">i{source.index_size}", expected, 1)[0]
-        if following in (_MATRIX, _VECTOR):
+        if following in (MATRIX, VECTOR):
             raise InputError(
                 f"{path}: holds several PETSc objects, which have no names to tell them apart. "
                 "Write each matrix to its own file: A.bin, B.bin, C.bin, E.bin."

@@ -21,6 +21,7 @@ from pmor_parallel.formats.reading.names import (
     listing,
     members,
     name_sets,
+    plain_or_only,
     time_steps_among,
 )
 
@@ -75,13 +76,7 @@ def select_second_order(
             "each load, as a variable B or as a file B.mtx beside the others; the outputs are "
             f"then B^T unless you add C too. Or: {MANIFEST_ADVICE}"
         )
-    key = ("", PLAIN) if ("", PLAIN) in complete else next(iter(complete))
-    if len(complete) > 1:
-        if key != ("", PLAIN):
-            choices = "; ".join(listing(members(roles)) for roles in complete.values())
-            raise InputError(f"{where}: holds more than one model: {choices}. {MANIFEST_ADVICE}")
-        others = listing([roles["M"][0] for other, roles in complete.items() if other != key])
-        notes.append(f"the model with plain names was read, not that of {others}")
+    key = plain_or_only(where, complete, "M", notes, MANIFEST_ADVICE)
     roles = dict(complete[key])
     if "B" not in roles:
         roles["B"] = roles.pop("F")

@@ -61,6 +61,11 @@ def text_start(path: Path) -> str:
         return _unix_line_ends(next(chunks, b"")).decode(errors="replace")
 
 
+def decoded(content: bytes, errors: str = "replace") -> str:
+    """Of a file that is small enough to hold whole."""
+    return content.decode(_encoding(content) or "utf-8", errors)
+
+
 def _unix_line_ends(block: bytes) -> bytes:
     return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shlex
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 from pmor_parallel.core.errors import InputError, StoppedError
 from pmor_parallel.jobs.command_line import reduce_arguments
 from pmor_parallel.jobs.description import Job
+from pmor_parallel.jobs.interpreter import PYTHON
 from pmor_parallel.jobs.mpiexec import launch_environment
 from pmor_parallel.jobs.slurm.launcher import launcher_command
 from pmor_parallel.jobs.slurm.resources import Resources, seconds_of
@@ -100,8 +100,6 @@ def batch_job(
     is_pattern = re.search(r"[%\\]", os.path.realpath(folder)) is not None
     log = os.devnull if is_pattern else LOG
     options = (*site.sbatch, *_options(resources, site, folder.stem, log))
-    # -P keeps files in the job's directory from shadowing modules.
-    python = [sys.executable, *["-P"] * (sys.version_info >= (3, 11)), "-m", "pmor_parallel"]
     import_path = None if site.program else launch_environment().get("PYTHONPATH")
     script = _SCRIPT.format(
         directives="\n".join(map(_directive, options)),
@@ -113,7 +111,7 @@ def batch_job(
         threads=resources.threads,
         import_path=_export_import_path(import_path) if import_path else "",
         launcher=_joined(launcher_command(site, resources.ranks)),
-        program=_joined(site.program or python),
+        program=_joined(site.program or [*PYTHON, "pmor_parallel"]),
         arguments=_joined([*flags, *reduce_arguments(job)]),
         stopped=StoppedError.exit_code,
         max_restarts=site.max_restarts,

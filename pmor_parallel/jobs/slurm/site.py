@@ -12,6 +12,8 @@ from typing import Any
 from pmor_parallel.core.declarations import Declaration, checked_value
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.files import accessing
+from pmor_parallel.formats.reading.text import decoded
+from pmor_parallel.formats.versions import require_known_version
 from pmor_parallel.jobs.slurm.resources import Resources, require_one_line
 
 if sys.version_info >= (3, 11):
@@ -62,8 +64,7 @@ def read_site(path: str | os.PathLike[str] | None = None) -> Site:
     with accessing(Path(path)):
         content = Path(path).read_bytes()
     try:
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return _site(tomllib.loads(content.decode(encoding)))
+        return _site(tomllib.loads(decoded(content, "strict")))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except ValueError as error:
@@ -71,10 +72,7 @@ def read_site(path: str | os.PathLike[str] | None = None) -> Site:
 
 
 def _site(table: dict[str, Any]) -> Site:
-    if table.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(
-            f"format_version must be the number {FORMAT_VERSION}. For a later one, upgrade."
-        )
+    require_known_version("it", table.get("format_version", 1), FORMAT_VERSION)
     if unknown := [key for key in table if key not in _KEYS]:
         raise InputError(f"there is no key {unknown[0]!r}. The keys are {', '.join(_KEYS)}.")
     defaults = {key: table[key] for key in _DEFAULTS if key in table}

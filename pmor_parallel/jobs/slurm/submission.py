@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pmor_parallel.core.errors import InputError, SetupError, StoppedError
+from pmor_parallel.formats.single_file import replace_file
+from pmor_parallel.formats.versions import require_known_version
 from pmor_parallel.jobs.slurm.commands import call, complaint
 from pmor_parallel.jobs.slurm.script import EXIT_CODE, LOG, BatchJob
 
@@ -58,15 +60,16 @@ class Submission:
         path = folder / _RECORD
         try:
             record = json.loads(path.read_bytes())
-            if record["format_version"] == FORMAT_VERSION:
-                return cls(folder, int(record["number"]), record["cluster"])
+            require_known_version(path, record["format_version"], FORMAT_VERSION)
+            return cls(folder, int(record["number"]), record["cluster"])
+        except InputError:
+            raise
         except OSError as error:
             raise InputError(
                 f"{path}: {error.strerror}. Give the OUT of an earlier `pmor submit`."
             ) from error
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{path}: damaged. Find the job with `squeue`.") from error
-        raise InputError(f"{path}: written by a newer pmor. Upgrade this one.")
 
     def status(self) -> Status:
         queued, code = self._in_queue(), self._exit_code()
@@ -176,8 +179,7 @@ def submit(batch: BatchJob) -> Submission:
     record = {"format_version": FORMAT_VERSION, "number": submission.number, "cluster": found[2]}
     try:
         with _using(folder):
-            (staged := folder / f"{_RECORD}.new").write_text(json.dumps(record) + "\n")
-            staged.replace(folder / _RECORD)
+            replace_file(folder / _RECORD, f"{json.dumps(record)}\n".encode())
     except InputError:  # nobody could find the job again
         submission.cancel()
         raise

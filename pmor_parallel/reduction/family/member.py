@@ -113,7 +113,7 @@ def gramians_of(model: ReducedModel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def with_feedthrough(model: ReducedModel, D: np.ndarray) -> ReducedModel:
-    return ReducedModel(model.A, model.B, model.C, D, model.E, model.dt)
+    return ReducedModel(model.A, model.B, model.C, D, model.E, dt=model.dt)
 
 
 def transposed(model: ReducedModel) -> ReducedModel:
