@@ -136,6 +136,20 @@ def test_a_checkpoint_of_format_1_is_taken_up(tmp_path, solver):
 
 
 @pytest.mark.parametrize(
+    ("solver", "grid", "flags"),
+    [
+        ("samples", 11, "--rtol 0.1"),
+        ("points", 3, "--method bt-interpolation --points 2 --order 2"),
+    ],
+)
+def test_a_parametric_checkpoint_of_format_1_is_taken_up(tmp_path, solver, grid, flags):
+    shutil.copytree(CHECKOUT / "tests/data/checkpoint-v1" / solver, tmp_path / "out.checkpoint")
+    model = f"example:convdiff-1p,grid={grid}"
+    output_of(pmor("reduce", model, "-o", tmp_path / "out", "--resume", *flags.split()))
+    assert solver in load_result(tmp_path / "out").details["resumed"]
+
+
+@pytest.mark.parametrize(
     ("phase", "flags"),
     [
         ("samples", ["--rtol", 1e-3]),

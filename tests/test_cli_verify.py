@@ -7,6 +7,7 @@ import numpy as np
 import scipy.io
 
 from pmor_parallel import load_result
+from pmor_parallel.cli.messages import print_json
 from tests.launch_support import output_of
 from tests.test_cli import SMALL, pmor
 
@@ -34,3 +35,8 @@ def test_a_result_passes_until_it_is_spoiled(tmp_path):
 
     output_of(pmor("reduce", SMALL, "-o", tmp_path))
     assert sorted(os.listdir(tmp_path)) == ["report.json", "rom.mat"]
+
+
+def test_what_json_prints_is_strict(capsys):
+    print_json({"max_error": np.inf, "band": np.array([1.0, np.nan])})
+    assert json.loads(capsys.readouterr().out) == {"max_error": None, "band": [1, None]}

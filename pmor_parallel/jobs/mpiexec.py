@@ -7,15 +7,14 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
-import pmor_parallel
 from pmor_parallel.core import open_mpi
 from pmor_parallel.core.cores import core_quota, usable_cores
 from pmor_parallel.core.errors import PmorError, SetupError, StoppedError
 from pmor_parallel.core.launcher_environment import under_launcher
 from pmor_parallel.jobs.banners import BannerFilter
+from pmor_parallel.jobs.interpreter import PYTHON, uninstalled_root
 from pmor_parallel.jobs.supervision import supervise
 from pmor_parallel.linalg.mpi_library import MpiLibrary, mpi_library
 
@@ -64,9 +63,7 @@ def relaunch(argv: Sequence[str], ranks: int) -> NoReturn:
     This process waits instead of becoming mpiexec. That lets it keep Open MPI's banners away from
     the ranks' own error message, and raise a `PmorError` when a rank dies without one.
     """
-    # -P keeps files in the caller's directory from shadowing modules.
-    python = [sys.executable, "-P"] if sys.version_info >= (3, 11) else [sys.executable]
-    command = [*mpiexec_command(ranks), *python, "-m", "pmor_parallel", *argv]
+    command = [*mpiexec_command(ranks), *PYTHON, "pmor_parallel", *argv]
     environment = launch_environment(ranks)
     quiet = environment.get("OMPI_MCA_orte_execute_quiet") == "1"
     stream = BannerFilter()
@@ -159,11 +156,11 @@ def _stays_on_this_node() -> bool:
 
 def _import_path() -> dict[str, str]:
     """Let the ranks import this very copy of the package, when it is not an installed one."""
-    root = Path(pmor_parallel.__file__).parents[1]
+    root = uninstalled_root()
     entries = [entry for entry in os.environ.get("PYTHONPATH", "").split(os.pathsep) if entry]
-    if root.name in ("site-packages", "dist-packages") or str(root) in entries:
+    if root is None or root in entries:
         return {}
-    return {"PYTHONPATH": os.pathsep.join([str(root), *entries])}
+    return {"PYTHONPATH": os.pathsep.join([root, *entries])}
 
 
 def _abnormal_end(mpiexec: str, code: int) -> PmorError:

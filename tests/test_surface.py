@@ -1,0 +1,37 @@
+"""Nothing that tests/data/surface promises may go. To promise more, add it there."""
+
+import sys
+
+import pytest
+
+from tests.launch_support import CHECKOUT, output_of, run
+from tests.small_models import library
+from tests.surface import DATA, parsed
+
+
+def breaches(promised, present):
+    found = [owner for owner in promised if owner not in present]
+    for owner in promised.keys() & present.keys():
+        found += [f"{owner} lost {word}" for word in promised[owner] - present[owner]]
+        added = present[owner] - promised[owner]
+        found += [f"{owner} now needs {word}" for word in added if word.endswith("!")]
+    return sorted(found)
+
+
+@pytest.mark.parametrize("part", ["python", "commands", "routes"])
+def test_nothing_public_has_gone(part):
+    if part == "routes":
+        library("fastapi")
+    present = output_of(run(sys.executable, "-m", "tests.surface", part, cwd=CHECKOUT))
+    promised = (DATA / "surface" / f"{part}.txt").read_text()
+    assert breaches(parsed(promised), parsed(present)) == []
+
+
+def test_only_an_optional_addition_is_no_breach():
+    promised = parsed("f() | a@0! b=1\ng() |")
+    assert breaches(promised, parsed("f() | a@0! b=1 c=None\ng() |\nh() | x@0!")) == []
+    assert breaches(promised, parsed("f() | a@0! c!")) == [
+        "f() lost b=1",
+        "f() now needs c!",
+        "g()",
+    ]
