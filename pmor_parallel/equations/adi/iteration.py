@@ -93,7 +93,6 @@ class AdiIteration:
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
         #: For a caller that knows of a lightly damped pole.
         self.expects_resonance = False
-        self._unlearned: list[list[Tall]] = []
         #: For a caller that knows that A is negative definite, which leaves no pole to hide.
         self.is_definite = False
         #: An estimate of the size of the slowest pole that B or C reaches.
@@ -121,7 +120,6 @@ class AdiIteration:
         return [*self._sides, *self._models]
 
     def _state(self) -> State:
-        self._learn()
         record = self.record
         state = {
             "goal": self._goal,
@@ -201,11 +199,10 @@ class AdiIteration:
             fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]
             fast = self._as_states(fast)
             seeds += [solved, fast]
-        self._unlearned += seeds
+        self._learn(seeds)
         return steady_state
 
     def _plan(self, goal: float) -> Round:
-        self._learn()
         for side in self._sides:
             side.select(goal)
             side.renew_sketch()
@@ -253,7 +250,7 @@ class AdiIteration:
         if np.isfinite(self.residual):
             # The residual too, because a basis that starts again must hold it.
             residuals = self._sketches([side.active for side in self._sides])
-            self._unlearned += [*seen, self._as_states(residuals)]
+            self._learn([*seen, self._as_states(residuals)])
         if not self.residual < _DIVERGED:
             self._diverge()
 
@@ -284,11 +281,9 @@ class AdiIteration:
             return loads
         return [self._constraints.solve(load, bool(dual)) for dual, load in enumerate(loads)]
 
-    def _learn(self) -> None:
-        """Put off until a plan needs it, since none follows the last round."""
-        seen, self._unlearned = self._unlearned, []
-        for model, blocks in zip(self._models, zip(*seen, strict=True), strict=False):
-            model.extend(Tall.join(blocks).split_complex())
+    def _learn(self, seen: list[list[Tall]]) -> None:
+        for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):
+            model.show(Tall.join(blocks).split_complex())
 
 
 def _unit(block: Tall) -> Tall:

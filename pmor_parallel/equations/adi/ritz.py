@@ -36,6 +36,7 @@ class RitzModel:
         self._constraints = constraints
         self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
         self._basis = GrowingColumns(pencil.layout, capacity)
+        self._waiting = Tall.zeros(pencil.layout, 0)
         self._A: np.ndarray = np.zeros((0, 0))
         self._E: np.ndarray = np.zeros((0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
@@ -44,16 +45,22 @@ class RitzModel:
         self.suspects: list[complex] = []
 
     def state(self) -> State:
-        parts = {"basis": self._basis.tall, "A": self._A, "E": self._E}
+        parts = {"basis": self._basis.tall, "waiting": self._waiting, "A": self._A, "E": self._E}
         return {**parts, "has_resonance": self.has_resonance}
 
     def restore(self, state: State) -> None:
         self._basis.width = 0
         self._basis.append(state["basis"])
+        self._waiting = state.get("waiting", Tall.zeros(self._pencil.layout, 0))
         self._A, self._E, self.has_resonance = state["A"], state["E"], state["has_resonance"]
 
-    def extend(self, block: Tall) -> None:
-        """Add directions to the basis. A full basis starts again from them."""
+    def show(self, block: Tall) -> None:
+        """Directions for the basis. They wait for `spectrum`, which the last ones never meet."""
+        self._waiting = Tall.join([self._waiting, block])
+
+    def _extend(self) -> None:
+        """A full basis starts again from the new directions."""
+        block, self._waiting = self._waiting, Tall.zeros(self._pencil.layout, 0)
         if min(self._basis.width + block.width, self._pencil.layout.n) > self._capacity:
             self._basis.width, self._A, self._E = 0, self._A[:0, :0], self._E[:0, :0]
         old = self._basis.tall
@@ -68,6 +75,8 @@ class RitzModel:
 
         Raises `UnstableModelError` once one has converged to a pole that is not stable.
         """
+        if self._waiting.width:
+            self._extend()
         comm = self._pencil.layout.comm
         pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
         self._refuse_unstable(pairs)
