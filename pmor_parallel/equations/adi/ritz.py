@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +36,7 @@ class RitzModel:
         self._constraints = constraints
         self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
         self._basis = GrowingColumns(pencil.layout, capacity)
+        self._waiting = Tall.zeros(pencil.layout, 0)
         self._A: np.ndarray = np.zeros((0, 0))
         self._E: np.ndarray = np.zeros((0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
@@ -46,16 +45,22 @@ class RitzModel:
         self.suspects: list[complex] = []
 
     def state(self) -> State:
-        parts = {"basis": self._basis.tall, "A": self._A, "E": self._E}
+        parts = {"basis": self._basis.tall, "waiting": self._waiting, "A": self._A, "E": self._E}
         return {**parts, "has_resonance": self.has_resonance}
 
     def restore(self, state: State) -> None:
         self._basis.width = 0
         self._basis.append(state["basis"])
+        self._waiting = state.get("waiting", Tall.zeros(self._pencil.layout, 0))
         self._A, self._E, self.has_resonance = state["A"], state["E"], state["has_resonance"]
 
-    def extend(self, block: Tall) -> None:
-        """Add directions to the basis. A full basis starts again from them."""
+    def show(self, block: Tall) -> None:
+        """Directions for the basis. They wait for `spectrum`, which the last ones never meet."""
+        self._waiting = Tall.join([self._waiting, block])
+
+    def _extend(self) -> None:
+        """A full basis starts again from the new directions."""
+        block, self._waiting = self._waiting, Tall.zeros(self._pencil.layout, 0)
         if min(self._basis.width + block.width, self._pencil.layout.n) > self._capacity:
             self._basis.width, self._A, self._E = 0, self._A[:0, :0], self._E[:0, :0]
         old = self._basis.tall
@@ -63,14 +68,15 @@ class RitzModel:
         if self._constraints:  # or the infinite poles would show up as large ones, of either sign
             Q = orthonormal(self._constraints.consistent(Q, self._transposed), old, tolerance=0.1)
         self._basis.append(Q)
-        self._A = self._bordered(self._A, partial(self._pencil.A, dual=self._transposed), Q)
-        self._E = self._bordered(self._E, self._pencil.E, Q)
+        self._border(Q)
 
     def spectrum(self, residual: Tall, size: float) -> Spectrum:
         """The Ritz values, with `size` shared among them as the residual is.
 
         Raises `UnstableModelError` once one has converged to a pole that is not stable.
         """
+        if self._waiting.width:
+            self._extend()
         comm = self._pencil.layout.comm
         pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
         self._refuse_unstable(pairs)
@@ -83,13 +89,18 @@ class RitzModel:
         points = -np.maximum(abs(values.real), ON_AXIS * abs(values)) + 1j * abs(values.imag)
         return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
 
-    def _bordered(
-        self, projected: np.ndarray, product: Callable[[Tall, bool], Tall], Q: Tall
-    ) -> np.ndarray:
-        basis, old = self._basis.tall, len(projected)
-        columns = basis.dot(product(Q, self._transposed))
-        rows = columns if self._pencil.symmetric else basis.dot(product(Q, not self._transposed))
-        return np.hstack([np.vstack([projected, rows[:old].T]), columns])
+    def _border(self, Q: Tall) -> None:
+        pencil, dual, old = self._pencil, self._transposed, len(self._A)
+        images = [
+            image
+            for transposed in ([dual] if pencil.symmetric else [dual, not dual])
+            for image in (pencil.A(Q, transposed, dual), pencil.E(Q, transposed))
+        ]
+        parts = np.hsplit(self._basis.tall.dot(Tall.join(images)), len(images))
+        self._A, self._E = (
+            np.hstack([np.vstack([known, rows[:old].T]), columns])
+            for known, columns, rows in zip((self._A, self._E), parts[:2], parts[-2:], strict=True)
+        )
 
     def _ritz_pairs(self, residual: np.ndarray) -> _RitzPairs:
         A, E = self._A, self._E

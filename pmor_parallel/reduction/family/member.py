@@ -112,7 +112,7 @@ def balanced_by_gramians(model: ReducedModel) -> Balanced:
 
 
 def with_feedthrough(model: ReducedModel, D: np.ndarray) -> ReducedModel:
-    return ReducedModel(model.A, model.B, model.C, D, model.E, model.dt)
+    return ReducedModel(model.A, model.B, model.C, D, model.E, dt=model.dt)
 
 
 def transposed(model: ReducedModel) -> ReducedModel:
