@@ -170,5 +170,7 @@ class _Route:
         else:
             self._mass = self._mass or regular_mass(self._system.E, self._settings)
             solve_mass = self._mass.solve
-        limit = self._options.max_iterations
-        return KrylovProjection(name, pencil, sides, solve_mass, origin, self._log.monitor, limit)
+        monitor, limit = self._log.monitor, self._options.max_iterations
+        return KrylovProjection(
+            name, pencil, sides, solve_mass, origin, monitor, limit, lambda: adi.is_definite
+        )

@@ -7,7 +7,9 @@ import numpy as np
 from pmor_parallel.core.reduced import ReducedModel
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.linalg.products import GrowingProducts
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.systems.constraints import Constraints
 from pmor_parallel.systems.lti import StateSpace
 
 #: A direction is deflated when less than this share of it is new.
@@ -23,7 +25,17 @@ class GrowingProjection:
         self._is_one_kind = two_sided or not mixed or system.is_symmetric
         right = GrowingColumns(system.layout, 64)
         self._bases = (right, GrowingColumns(system.layout, 64) if two_sided else right)
-        self._products = np.zeros((2, 0, 0))
+        symmetric = (
+            not two_sided and system.A.is_symmetric,
+            not two_sided and system.E.is_symmetric,
+        )
+        self._products = GrowingProducts(
+            lambda X, transposed: (
+                system.A.multiply(X, transposed),
+                system.E.multiply(X, transposed),
+            ),
+            symmetric,
+        )
 
     @property
     def V(self) -> Tall:
@@ -41,36 +53,26 @@ class GrowingProjection:
     def extend(self, block: Tall, left: bool = False, tolerance: float = DEFLATION) -> int:
         """Add the real span of a block to V, or to W. Returns how many columns were new."""
         basis = self._bases[left]
-        new = orthonormal(block.split_complex(), basis.tall, tolerance)
-        constraints = self._system.constraints
-        if constraints and self._is_one_kind:
-            # What is left after cancellation is far less consistent than the block was.
-            new = orthonormal(constraints.consistent(new, left), basis.tall, 0.1)
+        constraints = self._system.constraints if self._is_one_kind else None
+        new = new_directions(block.split_complex(), basis.tall, tolerance, constraints, left)
         basis.append(new)
         return new.width
 
     def model(self, order: int | None = None) -> ReducedModel:
         """On the leading columns of the bases."""
         system, kept = self._system, slice(self.order if order is None else order)
-        self._update()
-        A, E = self._products[:, kept, kept]
+        A, E = self._products.of(self.W, self.V)[:, kept, kept]
         B, C = self.W.columns(kept).dot(system.B), system.Ct.dot(self.V.columns(kept))
         return system.comm.broadcast(ReducedModel(A, B, C, system.D, E))
 
-    def _update(self) -> None:
-        V, W, (_, rows, columns) = self.V, self.W, self._products.shape
-        if (rows, columns) == (W.width, V.width):
-            return
-        products = np.zeros((2, W.width, V.width))
-        products[:, :rows, :columns] = self._products
-        for product, matrix in zip(products, (self._system.A, self._system.E), strict=True):
-            product[:, columns:] = W.dot(matrix.multiply(V.columns(slice(columns, None))))
-            if self._bases[0] is self._bases[1] and matrix.is_symmetric:
-                product[:] = np.triu(product) + np.triu(product, 1).T
-            else:
-                images = matrix.multiply(W.columns(slice(rows, None)), True)
-                product[rows:, :columns] = images.dot(V.columns(slice(columns)))
-        self._products = products
+
+def new_directions(
+    block: Tall, basis: Tall, tolerance: float, constraints: Constraints | None, dual: bool
+) -> Tall:
+    """What a block of states adds to an orthonormal basis, as orthonormal states."""
+    new = orthonormal(block, basis, tolerance)
+    # What is left after cancellation is far less consistent than the block was.
+    return orthonormal(constraints.consistent(new, dual), basis, 0.1) if constraints else new
 
 
 def whole_model(system: StateSpace) -> ReducedModel:

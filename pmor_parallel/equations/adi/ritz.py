@@ -10,8 +10,7 @@ import scipy.linalg
 from pmor_parallel.core.errors import NumericalError, UnstableModelError
 from pmor_parallel.core.keeping import State
 from pmor_parallel.equations.adi.shifts import Spectrum
-from pmor_parallel.linalg.columns import GrowingColumns
-from pmor_parallel.linalg.orthogonal import orthonormal
+from pmor_parallel.equations.pencil_basis import PencilBasis
 from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.constraints import Constraints
@@ -33,42 +32,29 @@ class RitzModel:
     def __init__(
         self, pencil: Pencil, transposed: bool, capacity: int, constraints: Constraints | None
     ) -> None:
-        self._constraints = constraints
-        self._pencil, self._transposed, self._capacity = pencil, transposed, capacity
-        self._basis = GrowingColumns(pencil.layout, capacity)
+        self._pencil, self._capacity = pencil, capacity
+        self._basis = PencilBasis(pencil, transposed, constraints, capacity)
         self._waiting = Tall.zeros(pencil.layout, 0)
-        self._A: np.ndarray = np.zeros((0, 0))
-        self._E: np.ndarray = np.zeros((0, 0))
+        self._projected = np.zeros((2, 0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
         self.has_resonance = False
         #: The weightiest Ritz values right of the axis, converged or not.
         self.suspects: list[complex] = []
 
     def state(self) -> State:
-        parts = {"basis": self._basis.tall, "waiting": self._waiting, "A": self._A, "E": self._E}
+        A, E = self._projected
+        parts = {"basis": self._basis.V, "waiting": self._waiting, "A": A, "E": E}
         return {**parts, "has_resonance": self.has_resonance}
 
     def restore(self, state: State) -> None:
-        self._basis.width = 0
-        self._basis.append(state["basis"])
+        self._projected = np.array([state["A"], state["E"]])
+        self._basis.reset(state["basis"], self._projected)
         self._waiting = state.get("waiting", Tall.zeros(self._pencil.layout, 0))
-        self._A, self._E, self.has_resonance = state["A"], state["E"], state["has_resonance"]
+        self.has_resonance = state["has_resonance"]
 
     def show(self, block: Tall) -> None:
         """Directions for the basis. They wait for `spectrum`, which the last ones never meet."""
         self._waiting = Tall.join([self._waiting, block])
-
-    def _extend(self) -> None:
-        """A full basis starts again from the new directions."""
-        block, self._waiting = self._waiting, Tall.zeros(self._pencil.layout, 0)
-        if min(self._basis.width + block.width, self._pencil.layout.n) > self._capacity:
-            self._basis.width, self._A, self._E = 0, self._A[:0, :0], self._E[:0, :0]
-        old = self._basis.tall
-        Q = orthonormal(block, old, tolerance=1e-8)
-        if self._constraints:  # or the infinite poles would show up as large ones, of either sign
-            Q = orthonormal(self._constraints.consistent(Q, self._transposed), old, tolerance=0.1)
-        self._basis.append(Q)
-        self._border(Q)
 
     def spectrum(self, residual: Tall, size: float) -> Spectrum:
         """The Ritz values, with `size` shared among them as the residual is.
@@ -78,7 +64,7 @@ class RitzModel:
         if self._waiting.width:
             self._extend()
         comm = self._pencil.layout.comm
-        pairs = comm.on_root(self._ritz_pairs, self._basis.tall.dot(residual))
+        pairs = comm.on_root(self._ritz_pairs, self._basis.V.dot(residual))
         self._refuse_unstable(pairs)
         values = pairs.values
         by_weight = values[np.argsort(-pairs.weights)]
@@ -89,21 +75,17 @@ class RitzModel:
         points = -np.maximum(abs(values.real), ON_AXIS * abs(values)) + 1j * abs(values.imag)
         return Spectrum(points, pairs.weights * (size / pairs.weights.sum()))
 
-    def _border(self, Q: Tall) -> None:
-        pencil, dual, old = self._pencil, self._transposed, len(self._A)
-        images = [
-            image
-            for transposed in ([dual] if pencil.symmetric else [dual, not dual])
-            for image in (pencil.A(Q, transposed, dual), pencil.E(Q, transposed))
-        ]
-        parts = np.hsplit(self._basis.tall.dot(Tall.join(images)), len(images))
-        self._A, self._E = (
-            np.hstack([np.vstack([known, rows[:old].T]), columns])
-            for known, columns, rows in zip((self._A, self._E), parts[:2], parts[-2:], strict=True)
-        )
+    def _extend(self) -> None:
+        """A full basis starts again from the new directions."""
+        nothing = Tall.zeros(self._pencil.layout, 0)
+        block, self._waiting = self._waiting, nothing
+        if min(self._basis.V.width + block.width, self._pencil.layout.n) > self._capacity:
+            self._basis.reset(nothing, np.zeros((2, 0, 0)))
+        self._basis.extend(block, tolerance=1e-8)
+        self._projected = self._basis.projected()
 
     def _ritz_pairs(self, residual: np.ndarray) -> _RitzPairs:
-        A, E = self._A, self._E
+        A, E = self._projected
         try:
             if self._pencil.symmetric:
                 values, vectors = scipy.linalg.eigh(A, E)
@@ -138,9 +120,10 @@ class RitzModel:
         values = pairs.values[chosen]
         if not len(chosen):
             return values
-        X = self._basis.tall @ pairs.vectors[:, chosen]
-        images = self._pencil.E(X, self._transposed) * values
-        errors = (self._pencil.A(X, self._transposed) - images).column_norms()
+        X = self._basis.V @ pairs.vectors[:, chosen]
+        AX, EX = self._basis.images(X)
+        images = EX * values
+        errors = (AX - images).column_norms()
         return values[
             self._pencil.layout.comm.broadcast(errors < tolerance * images.column_norms())
         ]

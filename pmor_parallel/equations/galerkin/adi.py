@@ -57,6 +57,6 @@ class GalerkinAdi:
             self._used, self._used_generation = [0, 0], self._adi.generation
         for index, (side, Z) in enumerate(zip(self._sides, self._own(), strict=True)):
             if Z.width > self._used[index]:
-                side.extend(Z.columns(slice(self._used[index], None)))
+                side.basis.extend(Z.columns(slice(self._used[index], None)))
                 side.solve()
             self._used[index] = Z.width

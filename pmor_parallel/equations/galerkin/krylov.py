@@ -25,8 +25,6 @@ _ROUNDING = 1e-10
 class KrylovProjection:
     """`GramianFactors`. Every call is collective."""
 
-    trusted_residual = 1e-10
-
     def __init__(
         self,
         name: str,
@@ -36,8 +34,10 @@ class KrylovProjection:
         origin: float,
         monitor: Monitor,
         max_steps: int | None,
+        is_definite: Callable[[], bool],
     ) -> None:
         """The inverse powers are those of A − origin × E."""
+        self._is_definite = is_definite
         self._pencil, self._sides, self._solve_mass = pencil, sides, solve_mass
         self._origin, self._monitor, self._max_steps = origin, monitor, max_steps
         self.record = Convergence(name, True, "there is nothing to solve", details={"blocks": 0})
@@ -56,6 +56,10 @@ class KrylovProjection:
     @property
     def residual(self) -> float:
         return max(side.residual for side in self._sides)
+
+    @property
+    def trusted_residual(self) -> float:
+        return 1e-6 if self._is_definite() else _ROUNDING
 
     def refine(self, goal: float) -> None:
         record, most = self.record, _MOST_COLUMNS[self.record.solver]
@@ -98,9 +102,9 @@ class KrylovProjection:
             side = self._sides[k]
             if self._fast[k].width:
                 self._fast[k] = pencil.A(
-                    side.extend(self._solve_mass(self._fast[k], side.dual)), side.dual
+                    side.basis.extend(self._solve_mass(self._fast[k], side.dual)), side.dual
                 )
-            self._slow[k] = pencil.E(side.extend(loads[k]), side.dual)
+            self._slow[k] = pencil.E(side.basis.extend(loads[k]), side.dual)
         self.record.details["blocks"] += 1
         return sum(side.width for side in self._sides) > before
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
+from pmor_parallel.equations.pencil_basis import PencilBasis
 from pmor_parallel.equations.small_riccati import graded_factor, lyapunov
-from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.orthogonal import orthonormal
 from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.tall import Tall
@@ -21,9 +21,8 @@ class ProjectedSide:
     def __init__(
         self, pencil: Pencil, B: Tall, dual: bool, constraints: Constraints | None
     ) -> None:
-        self._pencil, self.B, self.dual, self._constraints = pencil, B, dual, constraints
-        self._basis = GrowingColumns(pencil.layout, 128)
-        self._products = np.zeros((2, 0, 0))
+        self._pencil, self.B, self.dual = pencil, B, dual
+        self.basis = PencilBasis(pencil, dual, constraints, 512)
         self._size = float(np.linalg.eigvalsh(B.dot(B)).max(initial=0.0))
         #: The best solution so far is `basis` times this, with this relative residual.
         self._weights, self.residual = np.zeros((0, 0)), float(bool(self._size))
@@ -32,58 +31,33 @@ class ProjectedSide:
 
     @property
     def width(self) -> int:
-        return self._basis.width
+        return self.basis.V.width
 
     def factor(self) -> Tall:
-        return self._basis.tall.columns(slice(len(self._weights))) @ self._weights
-
-    def extend(self, block: Tall) -> Tall:
-        """Returns the directions that were new."""
-        old = self._basis.tall
-        new = orthonormal(block, old)
-        if self._constraints:
-            new = orthonormal(self._constraints.consistent(new, self.dual), old, 0.1)
-        self._basis.append(new)
-        return new
+        return self.basis.V.columns(slice(len(self._weights))) @ self._weights
 
     def solve(self) -> None:
         """An unstable projection has no Gramian, and leaves the best solution as it was."""
         if not self.width:
             return
-        self._project()
-        comm, load = self._pencil.layout.comm, self._basis.tall.dot(self.B)
+        comm, load = self._pencil.layout.comm, self.basis.V.dot(self.B)
         weights, self.unstable_pole = comm.on_root(
-            _small_factor, *self._products, load, self._pencil.symmetric
+            _small_factor, *self.basis.projected(), load, self._pencil.symmetric
         )
         if weights is not None and (residual := self._residual_of(weights)) < self.residual:
             self._weights, self.residual = weights, residual
 
-    def _times(self, X: Tall, transposed: bool) -> tuple[Tall, Tall]:
-        """With this equation's A and E, or their transposes."""
-        transposed = transposed != self.dual
-        return self._pencil.A(X, transposed, self.dual), self._pencil.E(X, transposed)
-
-    def _project(self) -> None:
-        V, known = self._basis.tall, self._products.shape[1]
-        old, new = V.columns(slice(known)), V.columns(slice(known, None))
-        columns = np.array([V.dot(image) for image in self._times(new, False)])
-        rows = columns[:, :known]
-        if not self._pencil.symmetric:
-            rows = np.array([old.dot(image) for image in self._times(new, True)])
-        left = np.concatenate([self._products, rows.transpose(0, 2, 1)], axis=1)
-        self._products = np.concatenate([left, columns], axis=2)
-
     def _residual_of(self, weights: np.ndarray) -> float:
         """The norm of the true residual, by power steps of a pass over the basis each."""
-        V, probe = self._basis.tall, Tall.random(self._pencil.layout, _PROBES, seed=self.width)
+        V, probe = self.basis.V, Tall.random(self._pencil.layout, _PROBES, seed=self.width)
         for _ in range(_POWER_STEPS):
             probe = orthonormal(probe, tolerance=1e-8)
             with_A, with_E = (
-                V @ (weights @ (weights.T @ V.dot(X))) for X in self._times(probe, True)
+                V @ (weights @ (weights.T @ V.dot(X))) for X in self.basis.images(probe, True)
             )
             probe = (
-                self._times(with_E, False)[0]
-                + self._times(with_A, False)[1]
+                self.basis.images(with_E, False)[0]
+                + self.basis.images(with_A, False)[1]
                 + self.B @ self.B.dot(probe)
             )
         return self._pencil.layout.comm.broadcast(probe.norm() / self._size)

@@ -12,11 +12,10 @@ import numpy as np
 from pmor_parallel.core.reduced import ReducedModel, leading_states
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.linalg.orthogonal import small_svd
+from pmor_parallel.linalg.products import GrowingProducts
 from pmor_parallel.linalg.tall import Tall
 
 _EPS = float(np.finfo(float).eps)
-# Columns multiplied by A and E at a time, so that no second factor is ever held.
-_COLUMNS_AT_A_TIME = 32
 
 
 @dataclass(frozen=True)
@@ -57,30 +56,21 @@ class Projection:
         self._system, self._factors = gramians.stable_part, gramians.factors
         self._set_aside = gramians.splitting.both
         self._generation = -1
-        self._products = np.zeros((2, 0, 0))
+        self._products = GrowingProducts(self._images)
 
     def balanced(self) -> tuple[Balanced, float]:
         """The balanced realization, and the size of the rounding in its singular values."""
         system, Z, Y = self._system, self._factors.right, self._factors.left
         if self._generation != self._factors.generation:
-            self._generation, self._products = self._factors.generation, np.zeros((2, 0, 0))
-        _, rows, columns = self._products.shape
-        below = self._cross(Z.columns(slice(columns)), Y.columns(slice(rows, None)), True)
-        beside = self._cross(Y, Z.columns(slice(columns, None)), False)
-        known = np.concatenate([self._products, below.transpose(0, 2, 1)], axis=1)
-        self._products = A, E = np.concatenate([known, beside], axis=2)
+            self._generation = self._factors.generation
+            self._products.forget()
+        A, E = self._products.of(Y, Z)
         floor = system.comm.broadcast(0.1 * _EPS * Z.norm() * Y.norm())
         balanced = system.comm.on_root(
             balance, A, Y.dot(system.B), system.Ct.dot(Z), system.D, E, floor
         ).leading(system.finite_states)
         return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
 
-    def _cross(self, X: Tall, Y: Tall, transposed: bool) -> np.ndarray:
-        """Xᵀ A Y and Xᵀ E Y, or the same with Aᵀ and Eᵀ."""
-        products = np.zeros((2, X.width, Y.width))
-        for start in range(0, Y.width if X.width else 0, _COLUMNS_AT_A_TIME):
-            part = slice(start, start + _COLUMNS_AT_A_TIME)
-            stable = self._set_aside.out_of_state(Y.columns(part), transposed)
-            for product, matrix in zip(products, (self._system.A, self._system.E), strict=True):
-                product[:, part] = X.dot(matrix.multiply(stable, transposed))
-        return products
+    def _images(self, X: Tall, transposed: bool) -> tuple[Tall, Tall]:
+        system, stable = self._system, self._set_aside.out_of_state(X, transposed)
+        return system.A.multiply(stable, transposed), system.E.multiply(stable, transposed)
