@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,10 @@ import scipy.sparse
 from pmor_parallel.linalg.direct import DirectSolver, NotDefiniteError
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.packages import Structure
+from pmor_parallel.linalg.symmetrizing import similarity, symmetrizer
+
+# Under this order, a factorization takes less time than the search for a symmetric form.
+_WORTH_A_SEARCH = 2000
 
 
 class CombinationSolver:
@@ -38,6 +43,8 @@ class CombinationSolver:
         self._current: DirectSolver | None = None
         self._is_complex = False
         self._sign = 1.0
+        #: D, as a column, while it is D K D⁻¹ that is factorized.
+        self._scaling: np.ndarray | None = None
         self._definiteness: int | None = None
         #: The relative residual that will do. A factorization always solves to rounding.
         self.tolerance = 0.0
@@ -64,14 +71,12 @@ class CombinationSolver:
     def factorize(self, coefficients: Sequence[complex]) -> None:
         weights = np.asarray(coefficients)
         self._is_complex = bool(np.iscomplexobj(weights) and weights.imag.any())
-        self._sign, self._definiteness = 1.0, None
+        self._sign, self._definiteness, self._scaling = 1.0, None, None
         values = weights.real @ self._values
         structure: Structure = "symmetric" if self.symmetric else "general"
         if self._is_complex:
             self._factorize(structure, self._embedded(values, weights.imag @ self._values))
-        elif not self.symmetric and self._has_little_fill and self._is_dominant(values):
-            self._factorize("dominant", self._with_values(values))
-        elif not (self.symmetric and self._factorize_definite(values)):
+        elif not (self._factorize_definite if self.symmetric else self._factorize_dominant)(values):
             self._factorize(structure, self._with_values(values))
 
     def solve(self, right_sides: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -85,13 +90,50 @@ class CombinationSolver:
             parts = self.solve(np.hstack([right_sides.real, right_sides.imag]), transposed)
             width = right_sides.shape[1]
             return parts[:, :width] + 1j * parts[:, width:]
+        if self._scaling is not None:
+            return self.solve_both(right_sides, 0 if transposed else right_sides.shape[1])
         solution = solver.solve(right_sides, transposed)
         return solution if self._sign > 0 else np.negative(solution, out=solution)
+
+    def solve_both(self, columns: np.ndarray, cut: int) -> np.ndarray:
+        """The columns before the cut with the combination, and the rest with its transpose."""
+        if self.symmetric:
+            return self.solve(columns)
+        if self._scaling is None or self._current is None or np.iscomplexobj(columns):
+            parts = [self.solve(columns[:, :cut]), self.solve(columns[:, cut:], True)]
+            return np.concatenate([part.T for part in parts]).T
+        scaled, units = np.empty_like(columns, order="F"), self._scaling
+        np.multiply(columns[:, :cut], units, out=scaled[:, :cut])
+        np.divide(columns[:, cut:], units, out=scaled[:, cut:])
+        solution = self._current.solve(scaled)
+        solution[:, :cut] /= self._sign * units
+        solution[:, cut:] *= self._sign * units
+        return solution
 
     def destroy(self) -> None:
         for solver in self._solvers.values():
             solver.destroy()
         self._current = None
+
+    @cached_property
+    def _symmetrizer(self) -> np.ndarray | None:
+        if self.layout.comm.size > 1 or self.requested != "auto" or self.layout.n < _WORTH_A_SEARCH:
+            return None
+        return symmetrizer(self._pattern, self._values)
+
+    def _factorize_dominant(self, values: np.ndarray) -> bool:
+        """Without pivoting, if the diagonal allows it. No diagonal scaling changes its rounding."""
+        if not self._is_dominant(values):
+            return False
+        if (units := self._symmetrizer) is not None:
+            is_done = self._factorize_definite(values * similarity(self._pattern, units))
+            self._definiteness = None  # callers take it for that of K itself
+            if is_done:
+                self._scaling = units[:, None]
+                return True
+        if self._has_little_fill:
+            self._factorize("dominant", self._with_values(values))
+        return self._has_little_fill
 
     def _is_dominant(self, values: np.ndarray) -> bool:
         row_sums = np.add.reduceat(abs(values), self._pattern.indptr[:-1]) if len(values) else 0.0

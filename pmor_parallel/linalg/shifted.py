@@ -118,7 +118,9 @@ class GroupedSolver:
                 own = Tall(self._ranks.inner, mine)
                 own = own.join_complex() if blocks[index].is_complex else own
                 mine = (
-                    own.like(self._solve(own.local, given[index].right.width)).split_complex().local
+                    own.like(self._solver.solve_both(own.local, given[index].right.width))
+                    .split_complex()
+                    .local
                 )
         widths = [block.width * (1 + flag) for block, flag in zip(blocks, is_complex, strict=True)]
         solutions = []
@@ -148,9 +150,3 @@ class GroupedSolver:
     def destroy(self) -> None:
         self._solver.destroy()
         self._ranks.free()
-
-    def _solve(self, columns: np.ndarray, cut: int) -> np.ndarray:
-        if self.symmetric:
-            return self._solver.solve(columns)
-        parts = [self._solver.solve(columns[:, :cut]), self._solver.solve(columns[:, cut:], True)]
-        return np.concatenate([part.T for part in parts]).T
