@@ -63,7 +63,7 @@ METHODS = {
     "pod": Method("the same, but it evaluates every nonlinear term", (*_TRIALS, "basis")),
     "tpwl": Method("linear pieces along the trajectories", (*_TRIALS, "pieces")),
     "linearize": Method(
-        "any linear method, at an equilibrium", (*_TRIALS, "equilibrium_input", "linear_method")
+        "a linear method, at an equilibrium", (*_TRIALS, "equilibrium_input", "linear_method")
     ),
     "quadratic": Method("Taylor expansion to second order", _EXPANDING),
     "bilinear": Method("Carleman bilinearization", _EXPANDING),

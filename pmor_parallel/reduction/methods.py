@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from importlib import import_module
+from typing import Any
+
 from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.reduction.first_order import FIRST_ORDER, reduce_first_order
-from pmor_parallel.reduction.nonlinear import driver as nonlinear
 from pmor_parallel.reduction.outcome import Outcome
-from pmor_parallel.reduction.parametric import driver as parametric
 from pmor_parallel.reduction.preserving import tested_as_promised
-from pmor_parallel.reduction.structures import driver as structures
 from pmor_parallel.systems.lti import LTISystem, matrices_of
 from pmor_parallel.systems.nonlinear import NonlinearSystem
 from pmor_parallel.systems.parametric import ParametricSystem
@@ -21,11 +21,11 @@ from pmor_parallel.systems.second_order import SecondOrderSystem, structure_in
 def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
     refuse_mismatch(system, options)
     if isinstance(system, NonlinearSystem):
-        return nonlinear.reduce_nonlinear(system, options, log)
+        return _driver("nonlinear").reduce_nonlinear(system, options, log)
     if isinstance(system, ParametricSystem):
-        return parametric.reduce_parametric(system, options, log)
+        return _driver("parametric").reduce_parametric(system, options, log)
     if isinstance(system, SecondOrderSystem):
-        outcome = structures.reduce_structure(system, options, log)
+        outcome = _driver("structures").reduce_structure(system, options, log)
     else:
         outcome = reduce_first_order(matrices_of(system), options, log)
     return tested_as_promised(outcome, Communicator(system.comm), options, log)
@@ -34,16 +34,17 @@ def run_method(system: LTISystem, options: Options, log: RunLog) -> Outcome:
 def refuse_mismatch(system: LTISystem, options: Options) -> None:
     """Raises if the method cannot take this kind of model."""
     if isinstance(system, NonlinearSystem):
-        return nonlinear.refuse_mismatch(options)
-    if options.method in nonlinear.METHODS.keys() - FIRST_ORDER:
+        return _driver("nonlinear").refuse_mismatch(options)
+    is_plain = options.method in FIRST_ORDER
+    if not is_plain and options.method in _driver("nonlinear").METHODS:
         raise InputError(f"{options.method} needs a nonlinear model, and this one is linear.")
     if options.train or options.test or (options.t_end and options.method != "time-limited"):
         raise InputError(
             "train, test and t_end apply only to a nonlinear model, or t_end to time-limited."
         )
     if isinstance(system, ParametricSystem):
-        return parametric.refuse_mismatch(options)
-    if options.method not in (*FIRST_ORDER, *structures.METHODS):
+        return _driver("parametric").refuse_mismatch(options)
+    if not is_plain and options.method not in _driver("structures").METHODS:
         raise InputError(f"{options.method} needs a model with parameters, and this has none.")
     only_parametric = ["points", "at", "derivatives"]
     only_parametric += ["expansion_points", "projection"] * (options.method == "irka")
@@ -58,6 +59,11 @@ def refuse_mismatch(system: LTISystem, options: Options) -> None:
                 f"The structure is undamped, so it has no Gramians for {options.method}. "
                 "Use modal or krylov, or give it damping with --rayleigh or --modal-damping."
             )
-    elif options.keep_second_order or options.method not in FIRST_ORDER:
+    elif options.keep_second_order or not is_plain:
         asked = "keep_second_order" if options.keep_second_order else options.method
         raise InputError(f"{asked} needs a second-order model, with M and K; this has A and E.")
+
+
+def _driver(kind: str) -> Any:
+    """Loaded on first use: together these take a tenth of a small job to import."""
+    return import_module(f"pmor_parallel.reduction.{kind}.driver")
