@@ -67,7 +67,7 @@ METHODS = {
     ),
     "quadratic": Method("Taylor expansion to second order", _EXPANDING),
     "bilinear": Method("Carleman bilinearization", _EXPANDING),
-    "variational": Method("a cascade of linear systems", (*_EXPANDING, "degree", "bases")),
+    "variational": Method("a cascade of linear systems", (*_EXPANDING, "degree", "cascade")),
     "formal-linear": Method(
         "a few nonlinear terms as ports", (*_TRIALS, "equilibrium_input", "solver")
     ),

@@ -140,7 +140,7 @@ class Options:
         "bt", str, "for the linearization", choices=("bt", "modal", "pade", "krylov", "irka")
     )
     degree: int = _option(3, int, "the stages of the cascade, 2 or 3", "K")
-    bases: str = _option(
+    cascade: str = _option(
         "merged", str, "one basis for all stages, or one for each", choices=("merged", "separate")
     )
     save_basis: bool = _option(False, bool, "keep V, to rebuild the full state as x ≈ V x_r")

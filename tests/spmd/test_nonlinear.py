@@ -139,7 +139,7 @@ def test_the_unreduced_cascade_errs_at_the_next_order(degree):
     rod = Rod(4)
     with rod.system() as system:
         result = pmor.reduce(
-            system, "variational", order=4 * degree, degree=degree, bases="separate"
+            system, "variational", order=4 * degree, degree=degree, cascade="separate"
         )
     assert result.order == 4 * degree
     # The relative error is of one order less than the absolute one.

@@ -49,14 +49,14 @@ def variational(trials: Trials) -> Outcome:
         responses = _higher_responses(expansion, degree)
 
         def build(order: int) -> Candidate:
-            share = order // degree if options.bases == "separate" else order // (2 * degree - 2)
+            share = order // degree if options.cascade == "separate" else order // (2 * degree - 2)
             bases = [expansion.first_shapes(order - share * (degree - 1))]
             for blocks in responses:
-                beside = None if options.bases == "separate" else Tall.join(bases)
+                beside = None if options.cascade == "separate" else Tall.join(bases)
                 bases.append(expansion.dominant(blocks, share, beside))
             V = _checked(Tall.join(bases), degree)
             equations = expansion.polynomial(V, degree)
-            if options.bases == "separate":
+            if options.cascade == "separate":
                 widths = [basis.width for basis in bases]
                 equations = _as_cascade(equations, widths, operating_input(trials))
             return Candidate(equations, V, expansion.origin)
