@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+import pmor_parallel as pmor
+from pmor_parallel.core.methods import METHODS
 from tests.launch_support import CHECKOUT, output_of, run
 from tests.small_models import library
 from tests.surface import DATA, parsed
@@ -35,3 +37,14 @@ def test_only_an_optional_addition_is_no_breach():
         "f() now needs c!",
         "g()",
     ]
+
+
+def test_each_method_is_a_function_of_its_own(monkeypatch):
+    monkeypatch.setattr("pmor_parallel.api.methods.reduce", lambda *given, **more: (given, more))
+    spelled_out = {"bt": "balanced_truncation", "modal": "modal_truncation"}
+    for method in METHODS.keys() - {"auto"}:
+        name = spelled_out.get(method, method.replace("-", "_"))
+        function = getattr(pmor, name)
+        assert function("system", order=3) == (("system", method), {"order": 3})
+        assert name in pmor.__all__ and function.__name__ == name
+        assert f"`{name}`" in (CHECKOUT / "docs" / "python.md").read_text()

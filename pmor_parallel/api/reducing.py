@@ -58,56 +58,6 @@ def reduce(
     return reduce_system(system, Options.checked({"method": method, **options}), RunLog(monitor))
 
 
-def balanced_truncation(system: LTISystem, **options: Any) -> Result:
-    """`reduce` by balanced truncation, whose error is at most twice the discarded `hsv`."""
-    return reduce(system, "bt", **options)
-
-
-def modal_truncation(system: LTISystem, **options: Any) -> Result:
-    """`reduce` by keeping some of the model's own poles, with their residues."""
-    return reduce(system, "modal", **options)
-
-
-def guyan(system: LTISystem, **options: Any) -> Result:
-    """`reduce` a structure by static condensation on master degrees of freedom."""
-    return reduce(system, "guyan", **options)
-
-
-def craig_bampton(system: LTISystem, **options: Any) -> Result:
-    """`reduce` a structure to masters, and the modes that it has while they are held."""
-    return reduce(system, "craig-bampton", **options)
-
-
-def pade(system: LTISystem, **options: Any) -> Result:
-    """`reduce` by matching as many moments at one point as the order allows."""
-    return reduce(system, "pade", **options)
-
-
-def krylov(system: LTISystem, **options: Any) -> Result:
-    """`reduce` by matching moments at several points, given or chosen greedily."""
-    return reduce(system, "krylov", **options)
-
-
-def irka(system: LTISystem, **options: Any) -> Result:
-    """`reduce` to a model that meets the first-order conditions for the least H2 error."""
-    return reduce(system, "irka", **options)
-
-
-def multi_moment(system: LTISystem, **options: Any) -> Result:
-    """`reduce` a parametric system by matching derivatives in s and the parameters."""
-    return reduce(system, "multi-moment", **options)
-
-
-def bt_interpolation(system: LTISystem, **options: Any) -> Result:
-    """`reduce` a parametric system by balanced truncation at points, and interpolation."""
-    return reduce(system, "bt-interpolation", **options)
-
-
-def sparse_grid(system: LTISystem, **options: Any) -> Result:
-    """`reduce` a parametric system by balanced truncation on a sparse grid."""
-    return reduce(system, "sparse-grid", **options)
-
-
 def verify(
     system: LTISystem, result: Result, *, monitor: Monitor | None = None, **options: Any
 ) -> dict[str, Any]:
