@@ -27,12 +27,14 @@ class Entry:
 
     `load` returns an array, a sparse matrix or a row source, not yet validated, and appends its
     guesses to the notes. `opaque` marks an object that only the program that wrote it can read.
+    `declared_shape`, where a header has it, spares the loading. It is () for what is not numeric.
     """
 
     path: Path
     load: Callable[[Notes], Any]
     variable: str = ""
     opaque: bool = False
+    declared_shape: Callable[[], tuple[int, ...]] | None = None
 
     @property
     def label(self) -> str:

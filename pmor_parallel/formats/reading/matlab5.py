@@ -135,7 +135,8 @@ def _expand(
     is_struct = array.kind == _STRUCT and math.prod(array.shape) == 1
     if not is_struct or name.count(".") >= MAX_STRUCT_DEPTH:
         load = partial(_load, label(path, name), body, order)
-        yield Entry(path, load, name, opaque=array.kind in (_OBJECT, _OPAQUE))
+        shape = array.shape if array.kind in _NUMERIC else ()
+        yield Entry(path, load, name, array.kind in (_OBJECT, _OPAQUE), lambda: shape)
         return
     content = _array(body(), order).content
     (width,) = struct.unpack(order + "i", _next(content))

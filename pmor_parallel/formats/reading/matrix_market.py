@@ -42,7 +42,12 @@ class _Header:
 
 
 def entries(path: Path) -> list[Entry]:
-    return [Entry(path, partial(read_matrix_market, path))]
+    return [Entry(path, partial(read_matrix_market, path), declared_shape=partial(_shape, path))]
+
+
+def _shape(path: Path) -> tuple[int, int]:
+    with decoding(path), closing(line_blocks(path)) as blocks:
+        return _read_header(path, blocks)[0].shape
 
 
 def read_matrix_market(path: Path, notes: Notes) -> Any:

@@ -86,7 +86,7 @@ def _read(source: Path, sources: Mapping[str, str]) -> ModelData:
     if os.path.isdir(source):
         if os.path.lexists(source / MANIFEST_NAME):
             return _read_manifest(source / MANIFEST_NAME, sources)
-        return _read_named(source, sources) if sources else _read_folder(source)
+        return _read_folder(source, sources)
     if source.suffix.lower() == ".toml":
         return _read_manifest(source, sources)
     if is_archive(source):
@@ -120,9 +120,13 @@ def _read_named(source: Path, sources: Mapping[str, str]) -> ModelData:
     return _load(selection, folder, source.resolve().stem, notes)
 
 
-def _read_folder(folder: Path) -> ModelData:
+def _read_folder(folder: Path, sources: Mapping[str, str]) -> ModelData:
     notes: Notes = []
     files = named_files(folder)
+    if sources:
+        adds_only = not {key.upper() for key in sources} & {*"ABKM"}
+        containers = _containers(files) if adds_only and not has_model(files) else []
+        return _read_named(containers[0] if len(containers) == 1 else folder, sources)
     name = folder.resolve().name
     if all(os.path.lexists(folder / file) for file in ("rom.mat", "parametric.json")):
         raise InputError(
@@ -139,13 +143,7 @@ def _read_folder(folder: Path) -> ModelData:
             return _read_file(folder / "rom.mat", name)
         paths = [item.entry.path for item in files]
         # A manifest comes before M and K, since it may add their damping.
-        whole = [path for path in paths if path.suffix.lower() == ".toml"]
-        if not whole and not has_second_order(files) and not is_export(export_roles(files)):
-            whole = [
-                item.entry.path
-                for item in files
-                if item.entry.path.suffix.lower() in (".mat", ".npz") and len(item.name) > 1
-            ]
+        whole = [path for path in paths if path.suffix.lower() == ".toml"] or _containers(files)
         if len(whole) > 1:
             choices = ", ".join(path.name for path in whole[:20]) + ", ..." * (len(whole) > 20)
             raise InputError(f"{folder}: may hold several models: {choices}. Give one of them.")
@@ -154,6 +152,14 @@ def _read_folder(folder: Path) -> ModelData:
             model.notes.insert(0, f"read {whole[0].name}, the only model in the folder")
             return model
     return _load(_select(folder, files, notes), folder, name, notes)
+
+
+def _containers(files: list[Named]) -> list[Path]:
+    """Of files that are no first-order model together, those that may each hold a whole one."""
+    if has_second_order(files) or is_export(export_roles(files)):
+        return []
+    paths = [item.entry.path for item in files if len(item.name) > 1]
+    return [path for path in paths if path.suffix.lower() in (".mat", ".npz")]
 
 
 def _is_nonlinear_result(folder: Path) -> bool:
@@ -192,6 +198,10 @@ def _read_file(path: Path, name: str | None = None) -> ModelData:
 
 
 def _select(where: Path, items: list[Named], notes: Notes, member: Path | None = None) -> Selection:
+    return replace(_by_names(where, items, notes, member), among=items)
+
+
+def _by_names(where: Path, items: list[Named], notes: Notes, member: Path | None) -> Selection:
     if member is None and (result := select_result(items)):
         return result
     if has_model(items, member):
@@ -264,9 +274,11 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
 def _load(selection: Selection, folder: Path, name: str, notes: Notes) -> ModelData:
     from pmor_parallel.formats.reading.assembly import stated_time_step
     from pmor_parallel.formats.reading.equations import Addressing
+    from pmor_parallel.formats.reading.unused import note_unused
 
     dt, addressing = stated_time_step(selection.time_steps, notes), Addressing()
     matrices = _assemble(selection, addressing, dt, notes)
+    note_unused(selection, matrices, notes)
     paths = [entry.path for entry in (*selection.matrices.values(), *selection.time_steps)]
     return ModelData(matrices, dt, notes, _checksums(paths + addressing.mappings, folder), name)
 

@@ -46,6 +46,8 @@ class Selection:
     matrices: dict[str, Entry]
     time_steps: list[Entry] = field(default_factory=list)
     rivals: list[tuple[str, Entry]] = field(default_factory=list)
+    #: All that it was selected from.
+    among: list[Named] = field(default_factory=list)
 
 
 _Key = tuple[str, str]
@@ -63,6 +65,12 @@ def named_variables(entries: list[Entry]) -> list[Named]:
 
 def has_model(items: list[Named], member: Path | None = None) -> bool:
     return any(includes(roles, member) for roles in _complete(name_sets(items)).values())
+
+
+def in_models(items: list[Named]) -> list[Named]:
+    """Those that are A to E of some model."""
+    models = _complete(name_sets(items)).values()
+    return [item for roles in models for role in ROLES for item in roles.get(role, [])]
 
 
 def select(where: Path, items: list[Named], notes: Notes, member: Path | None = None) -> Selection:

@@ -22,7 +22,16 @@ def entries(path: Path) -> list[Entry]:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
     if {"format", "shape", "data"} <= set(names):
         return [Entry(path, partial(_load_sparse, path, names))]
-    return [Entry(path, partial(_load, path, name), name) for name in names]
+    return [
+        Entry(path, partial(_load, path, name), name, declared_shape=partial(_shape, path, name))
+        for name in names
+    ]
+
+
+def _shape(path: Path, name: str) -> tuple[int, ...]:
+    with decoding(label(path, name)), zipfile.ZipFile(path) as archive:
+        shape, dtype, _ = _header(archive, name)
+    return shape if dtype.kind in "biufc" else ()
 
 
 def _load(path: Path, name: str, notes: Notes) -> np.ndarray:
@@ -39,14 +48,20 @@ def _load_sparse(path: Path, names: list[str], notes: Notes) -> Any:
         return scipy.sparse.load_npz(path)
 
 
-def _check(path: Path, archive: zipfile.ZipFile, name: str) -> None:
-    """NumPy allocates what the header declares before it reads any data."""
+def _header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+    """The shape, the type and the header's own length."""
     with archive.open(name + ".npy") as stream:
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-        size = stream.tell() + math.prod(shape) * dtype.itemsize
+        return shape, dtype, stream.tell()
+
+
+def _check(path: Path, archive: zipfile.ZipFile, name: str) -> None:
+    """NumPy allocates what the header declares before it reads any data."""
+    shape, dtype, start = _header(archive, name)
+    size = start + math.prod(shape) * dtype.itemsize
     if dtype.hasobject:
         raise InputError(
             f"{label(path, name)}: a pickled Python object, which is never loaded. Save a sparse "

@@ -54,6 +54,11 @@ def has_second_order_with_inputs(items: list[Named], member: Path | None) -> boo
     return any(roles.keys() & {"B", "F"} for roles in found.values())
 
 
+def in_second_order_models(items: list[Named]) -> list[Named]:
+    models = _candidates(name_sets(items, ROLE_NAME), None).values()
+    return [item for roles in models for item in members(roles)]
+
+
 def select_result(items: list[Named]) -> Selection | None:
     """The second-order form in a rom.mat, if the items are one that has it."""
     entries = {item.name: item.entry for item in items if not item.scope}
