@@ -6,6 +6,7 @@ import scipy.io
 
 import pmor_parallel as pmor
 from pmor_parallel.cli.main import main
+from pmor_parallel.cli.summary import print_summary
 from pmor_parallel.core.interpolants import Interpolant
 from pmor_parallel.core.parameters import Box
 from pmor_parallel.core.parametric import InterpolatedModel
@@ -185,3 +186,14 @@ def test_the_report():
     assert page.count('aria-label="Error over frequency and') == 2 and "<image" not in page
     for text in ("h from 1 to 100 (log)", "worst point found: a = 2, h = 90", "h = 5; order 4"):
         assert text in page
+
+
+def test_the_summary_holds_both_errors_against_a_points_own_gain(capsys):
+    found = {"max_error": 0.01, "max_relative_error": 1e-3, "tolerance": None, "solves": 1}
+    found |= {"frequency": 0.0, "parameters": {"a": 1.0}}
+    details = {"gain": 100.0, "relative_error": 1.1e-3, "ranks": 1, "seconds": 1.0}
+    known = {"error_bound": 0.011, "bound_kind": "estimate"}
+    print_summary(result_of(AFFINE, **known, details=details | {"verification": found}), "out")
+    printed = capsys.readouterr().out
+    assert "0.011 (estimate), up to 0.0011 of each point's peak gain" in printed
+    assert "0.01, 0.001 of that point's peak gain" in printed

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
 
 
 def verification_lines(found: dict[str, Any]) -> str:
-    share, limit = found["max_relative_error"], found["tolerance"]
-    relative = "" if share is None else f", {share:.2g} of the peak gain"
+    from pmor_parallel.report.text import error_over_gain
+
+    relative, limit = error_over_gain(found), found["tolerance"]
     verdict = "none was asked for" if limit is None else f"{limit:.3g}, which is "
     verdict += "" if limit is None else "met" if found["max_error"] <= limit else "not met"
     if "time" in found:
@@ -35,14 +36,15 @@ def _in_time(found: dict[str, Any]) -> str:
 
 
 def print_summary(result: Result, folder: Path) -> None:
+    from pmor_parallel.report.text import bound_over_gain
+
     print_warnings(result.warnings)
     found = result.details.get("verification")
     measured = f"{verification_lines(found)}\n" if found else ""
-    ranks, gain = result.details["ranks"], result.details["gain"]
+    ranks = result.details["ranks"]
     bound = "none known"
     if result.error_bound is not None:
-        relative = f", {result.error_bound / gain:.2g} of the peak gain" if gain else ""
-        bound = f"{result.error_bound:.3g} ({result.bound_kind}){relative}"
+        bound = f"{result.error_bound:.3g} ({result.bound_kind}){bound_over_gain(result)}"
         if band := result.details.get("error_band"):
             bound += f", from {band[0]:.3g} to {band[1]:.3g} rad/s"
     if (horizon := result.details.get("horizon_error")) is not None:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from pmor_parallel.core.result import Result
 from pmor_parallel.core.second_order import SecondOrderModel
 from pmor_parallel.report import facts, nonlinear
-from pmor_parallel.report.text import counted, number
+from pmor_parallel.report.text import bound_over_gain, counted, error_over_gain, number
 
 Rows = list[tuple[str, str]]
 
@@ -70,8 +70,7 @@ def overview(result: Result) -> Rows:
     bound = "none known"
     if result.error_bound is not None:
         bound = f"{result.error_bound:.3g} ({result.bound_kind}){_over(details.get('error_band'))}"
-        if gain := details.get("gain"):
-            bound += f", {result.error_bound / gain:.2g} of the peak gain"
+        bound += bound_over_gain(result)
     rows = [
         ("Order", f"{result.order}, from {counted(result.n, 'state')}"),
         ("Form", f"{counted(inputs, 'input')}, {counted(outputs, 'output')}; {form}"),
@@ -86,9 +85,7 @@ def overview(result: Result) -> Rows:
         rows += [(f"{title} error", nonlinear.error_of(found)) for title, found in records]
     elif record:
         error = f"{number(record['max_error'])} at {number(record['frequency'])} rad/s"
-        if (relative := record.get("max_relative_error")) is not None:
-            error += f", {relative:.2g} of the peak gain"
-        rows.append(("Largest error", error))
+        rows.append(("Largest error", error + error_over_gain(record)))
     if "seconds" in details:
         ranks = counted(details.get("ranks", 1), "rank")
         rows.append(("Time", f"{details['seconds']:.3g} s on {ranks}"))

@@ -7,6 +7,7 @@ import math
 import re
 from typing import Any
 
+from pmor_parallel.core.parametric import ParametricModel
 from pmor_parallel.core.result import Result
 
 # What XML forbids, and the surrogates that stand for a file name's undecodable bytes.
@@ -34,3 +35,21 @@ def counted(count: int, noun: str) -> str:
 def number(value: float | None) -> str:
     """Stored, infinity is null."""
     return f"{math.inf if value is None else value:.3g}"
+
+
+def bound_over_gain(result: Result) -> str:
+    """What follows an error bound. With parameters, each point has a peak gain of its own."""
+    if result.error_bound is None:
+        return ""
+    if isinstance(result.rom, ParametricModel):
+        share = result.details.get("relative_error")
+        return "" if share is None else f", up to {share:.2g} of each point's peak gain"
+    gain = result.details.get("gain")
+    return f", {result.error_bound / gain:.2g} of the peak gain" if gain else ""
+
+
+def error_over_gain(verification: dict[str, Any]) -> str:
+    """What follows a measured error."""
+    share = verification.get("max_relative_error")
+    whose = "that point's" if "parameters" in verification else "the"
+    return "" if share is None else f", {share:.2g} of {whose} peak gain"

@@ -92,8 +92,9 @@ class ParametricSetting:
         if self.options.band or reference.band[0]:
             log.details["error_band"] = list(reference.band)
         log.details["worst_point"] = box.named(worst)
-        log.details["relative_error"] = max(x.error / (x.gain or np.inf) for x in found)
-        bound = max(x.error + assessed.uncertainty * reference.scale(x.gain) for x in found)
+        bounds = [x.error + assessed.uncertainty * reference.scale(x.gain) for x in found]
+        shares = (own / (x.gain or np.inf) for own, x in zip(bounds, found, strict=True))
+        bound, log.details["relative_error"] = max(bounds), max(shares)
         is_known = reference.space.order < LARGEST or 2 * assessed.uncertainty < assessed.worst
         if not is_known:
             log.warn("The error is not known: the reference cannot resolve the whole box.")
