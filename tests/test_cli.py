@@ -158,3 +158,15 @@ def test_each_methods_flags(tmp_path, flags, order):
     output_of(pmor("reduce", SMALL, "-o", tmp_path, "--ranks", 2, *flags.split()))
     report = report_in(tmp_path)
     assert (report["method"], report["order"]) == (flags.split()[1], order)
+
+
+def test_what_is_printed_of_a_model_with_an_unused_matrix(tmp_path):
+    matrices = {"A": -np.diag([1.0, 2]), "B": np.ones((2, 1)), "C": np.eye(2)}
+    np.savez(model := tmp_path / "rod.npz", **matrices, capacity=3 * np.eye(2))
+    flag, out = "--matrix E=capacity", tmp_path / "out"
+    printed = output_of(pmor("inspect", model))
+    assert "2 states, 1 input, 2 outputs" in printed and "MiB on 1 rank\n" in printed
+    assert flag in printed and flag in pmor("reduce", model, "-o", out).stderr
+    assert flag in report_in(out)["warnings"][0]
+    printed = output_of(pmor("convert", model, "-o", tmp_path / "converted"))
+    assert flag in printed and printed.endswith(f"written to   {tmp_path / 'converted'}\n")

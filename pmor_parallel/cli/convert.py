@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         return convert(model, Path(arguments.output), comm).notes
 
     def show(notes: tuple[str, ...]) -> None:
-        lines = [*(f"note: {note}" for note in notes), f"wrote {arguments.output}"]
-        print("\n".join(lines), flush=True)
+        lines = [*(("note", note) for note in notes), ("written to", arguments.output)]
+        print("\n".join(f"{label:<13}{text}" for label, text in lines), flush=True)
 
     return on_ranks(arguments, work, show, has_progress=False)

@@ -43,20 +43,25 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _as_text(facts: dict[str, Any]) -> str:
+    from pmor_parallel.report.text import counted
+
     time = f"discrete time with step {facts['dt']:g}" if facts["dt"] else "continuous time"
-    size = f"{facts['n']} states, {facts['inputs']} inputs, {facts['outputs']} outputs"
+    counts = {"state": facts["n"], "input": facts["inputs"], "output": facts["outputs"]}
+    size = ", ".join(counted(count, noun) for noun, count in counts.items())
     lines = [("model", facts["model"]), ("form", f"{facts['form']}, {time}"), ("size", size)]
     if "damping" in facts:
-        lines[-1] = ("size", f"{facts['degrees_of_freedom']} degrees of freedom, {size}")
+        lines[-1] = ("size", f"{counted(facts['degrees_of_freedom'], 'degree')} of freedom, {size}")
         lines.append(("damping", facts["damping"]))
     for name, (low, high, scale) in facts.get("parameters", {}).items():
         lines.append(("parameter", f"{name} from {low:g} to {high:g}, {scale}"))
     for name, matrix in facts["matrices"].items():
         shape = "symmetric" if matrix["symmetric"] else "not symmetric"
-        parts = f"{matrix['nonzeros']} nonzeros ({matrix['density']:.2%})", shape
+        parts = f"{counted(matrix['nonzeros'], 'nonzero')} ({matrix['density']:.2%})", shape
         lines.append((name, ", ".join(filter(None, (*parts, matrix["definiteness"])))))
     index = "not known" if facts["index"] is None else facts["index"]
-    finite = "" if facts["finite_states"] is None else f", {facts['finite_states']} finite poles"
+    count = facts["finite_states"]
+    finite = "" if count is None else f", {counted(count, 'finite pole')}"
+    ranks = "1 rank" if facts["ranks"] == 1 else f"each of {facts['ranks']} ranks"
     lines += [
         ("index", f"{index} ({facts['pencil']} pencil{finite})"),
         ("stable", f"{_ANSWERS[facts['stable']]}: {facts['stability_evidence']}"),
@@ -69,7 +74,7 @@ def _as_text(facts: dict[str, Any]) -> str:
             "yes" if facts["passive_structure"] else "no, but it may still be passive",
         ),
         ("method", f"{facts['method'] or 'none'}: {facts['reason']}"),
-        ("memory", f"about {facts['memory_mib']} MiB a rank, on {facts['ranks']}"),
+        ("memory", f"about {facts['memory_mib']} MiB on {ranks}"),
         *(("note", note) for note in facts["notes"]),
     ]
     return "\n".join(f"{label:<14}{text}" for label, text in lines)
