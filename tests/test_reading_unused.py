@@ -40,6 +40,12 @@ def mixed_files(folder, model, name):
     return folder
 
 
+def beside_a_mat(folder, model, name):
+    scipy.io.savemat(folder / "run.mat", model)
+    write_mtx(folder, {f"{name}.mtx": E})
+    return folder
+
+
 def zipped_mat(folder, model, name):
     (folder / "inner").mkdir()
     mat(folder / "inner", model, name)
@@ -50,7 +56,7 @@ def warnings_of(path, **more):
     return [note for note in read_model(path, **more).notes if "--matrix" in note]
 
 
-@pytest.mark.parametrize("write", [mat, struct, npz, files, mixed_files, zipped_mat])
+@pytest.mark.parametrize("write", [mat, struct, npz, files, mixed_files, beside_a_mat, zipped_mat])
 @pytest.mark.parametrize(
     ("model", "name", "role"), [(ABC, "capacity", "E"), (MKB, "viscous", "D")], ids=["E", "damping"]
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -124,9 +124,7 @@ def _read_folder(folder: Path, sources: Mapping[str, str]) -> ModelData:
     notes: Notes = []
     files = named_files(folder)
     if sources:
-        adds_only = not {key.upper() for key in sources} & {*"ABKM"}
-        containers = _containers(files) if adds_only and not has_model(files) else []
-        return _read_named(containers[0] if len(containers) == 1 else folder, sources)
+        return _read_named(_added_to(files, sources) or folder, sources)
     name = folder.resolve().name
     if all(os.path.lexists(folder / file) for file in ("rom.mat", "parametric.json")):
         raise InputError(
@@ -148,7 +146,9 @@ def _read_folder(folder: Path, sources: Mapping[str, str]) -> ModelData:
             choices = ", ".join(path.name for path in whole[:20]) + ", ..." * (len(whole) > 20)
             raise InputError(f"{folder}: may hold several models: {choices}. Give one of them.")
         if whole:
-            model = _read(whole[0], {})
+            beside = [item for item in files if item.entry.path != whole[0]]
+            is_manifest = whole[0].suffix.lower() == ".toml"
+            model = _read(whole[0], {}) if is_manifest else _read_file(whole[0], beside=beside)
             model.notes.insert(0, f"read {whole[0].name}, the only model in the folder")
             return model
     return _load(_select(folder, files, notes), folder, name, notes)
@@ -160,6 +160,16 @@ def _containers(files: list[Named]) -> list[Path]:
         return []
     paths = [item.entry.path for item in files if len(item.name) > 1]
     return [path for path in paths if path.suffix.lower() in (".mat", ".npz")]
+
+
+def _added_to(files: list[Named], sources: Mapping[str, str]) -> Path | None:
+    """The one file with the folder's model, if `sources` only add to that model."""
+    paths = [item.entry.path for item in files]
+    is_described = any(path.suffix.lower() == ".toml" or path.name == "rom.mat" for path in paths)
+    if is_described or {key.upper() for key in sources} & {*"ABKM"} or has_model(files):
+        return None
+    containers = _containers(files)
+    return containers[0] if len(containers) == 1 else None
 
 
 def _is_nonlinear_result(folder: Path) -> bool:
@@ -177,7 +187,7 @@ def _is_nonlinear_result(folder: Path) -> bool:
         return not nonlinear_models.load_nonlinear(folder).is_linear
 
 
-def _read_file(path: Path, name: str | None = None) -> ModelData:
+def _read_file(path: Path, name: str | None = None, beside: Sequence[Named] = ()) -> ModelData:
     notes: Notes = []
     if name is None and path.name == "rom.mat" and os.path.lexists(path.parent / "nonlinear.json"):
         notes.append("rom.mat holds only the linearization of the result beside it")
@@ -194,6 +204,7 @@ def _read_file(path: Path, name: str | None = None) -> ModelData:
             name = re.sub(f"(?i)(^|[._ -]){role}$", "", stem) or path.resolve().parent.name
             return _load(selection, path.parent, name, notes)
     selection = _select(path, named_variables(entries), notes)
+    selection.among += beside
     return _load(selection, path.parent, name or path.stem, notes)
 
 
