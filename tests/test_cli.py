@@ -169,4 +169,4 @@ def test_what_is_printed_of_a_model_with_an_unused_matrix(tmp_path):
     assert flag in printed and flag in pmor("reduce", model, "-o", out).stderr
     assert flag in report_in(out)["warnings"][0]
     printed = output_of(pmor("convert", model, "-o", tmp_path / "converted"))
-    assert flag in printed and printed.endswith(f"written to   {tmp_path / 'converted'}\n")
+    assert flag in printed and printed.endswith(f"written to   {tmp_path / 'converted'}")
