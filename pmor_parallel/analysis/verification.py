@@ -84,8 +84,8 @@ def _check_that_it_fits(system: LTISystem, result: Result, log: RunLog) -> None:
     rom = result.rom
     if rom.D.shape != (system.outputs, system.inputs):
         raise InputError(
-            f"The result has {rom.D.shape[1]} inputs and {rom.D.shape[0]} outputs, but the model "
-            f"has {system.inputs} and {system.outputs}. It was made from another model."
+            f"The result's inputs and outputs number {rom.D.shape[1]} and {rom.D.shape[0]}, the "
+            f"model's {system.inputs} and {system.outputs}. It was made from another model."
         )
     if getattr(rom, "parameters", None) != getattr(system, "parameters", None):
         raise InputError("The result and the model do not have the same parameters and ranges.")

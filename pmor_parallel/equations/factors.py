@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -68,6 +69,8 @@ class Gramians:
     dc_gain: np.ndarray | None
     #: If the pencil is known to be symmetric and definite: about its fastest pole over its slowest.
     span: float | None = None
+    #: Gives M with A Z = [B, E Z] M for the right factor Z, where that holds to rounding.
+    images: Callable[[], np.ndarray | None] | None = None
 
     @classmethod
     def of(

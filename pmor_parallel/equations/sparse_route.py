@@ -88,8 +88,7 @@ class _Route:
             self._first_search(search.near_zero)
         elif self._pencil.definiteness() == -1:
             if self._pencil.symmetric and not system.constraints:
-                adi.is_definite = True
-                return replace(gramians, span=max(search.scale / adi.slowest_rate, 1.0))
+                return self._as_definite(gramians, adi)
         elif not is_diagonally_stable(system):
             self._first_search(lambda: search.near(0.0))
         adi.expects_resonance = search.saw_resonance
@@ -110,6 +109,12 @@ class _Route:
     def mass_is_definite(self) -> bool:
         """Refuses a singular E, unless the system's constraints take care of it."""
         return not self._system.constraints and mass_is_definite(self._system.E, self._settings)
+
+    def _as_definite(self, gramians: Gramians, adi: AdiIteration) -> Gramians:
+        adi.is_definite = True
+        is_exact = gramians.factors is adi and not self._pencil.is_iterative
+        span = max(self._search.scale / adi.slowest_rate, 1.0)
+        return replace(gramians, span=span, images=adi.images if is_exact else None)
 
     def _first_search(self, unless_definite: Callable[[], None]) -> None:
         system, self._has_searched = self._system, True

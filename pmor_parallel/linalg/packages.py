@@ -70,6 +70,10 @@ def choose_solver(requested: str, structure: Structure, ranks: int) -> str:
 def default_options(solver: str, structure: Structure, n: int, ranks: int) -> dict[str, object]:
     """PETSc options, which the user's own override."""
     options = dict(_DEFAULTS.get(solver, {}))
+    if solver == "cholmod" and n < 300_000:
+        # Larger supernodes, padded with zeros, save a third of the time where memory is no concern.
+        # PETSc 3.18 takes the second option only together with the first.
+        options |= {"mat_cholmod_zrelax": "0.8,0.3,0.05", "mat_cholmod_nrelax": "16,32,64"}
     if solver == "mumps":
         # AMF is the quickest ordering to compute, until the fill of large 3D models pays for more.
         options["mat_mumps_icntl_7"] = 2 if n < (400_000 if ranks == 1 else 100_000) else 7

@@ -1,33 +1,33 @@
-"""Wᵀ A V and Wᵀ E V, kept up to date as V and W gain columns."""
+"""Products such as Wᵀ A V and Wᵀ E V, kept up to date as V and W gain columns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pmor_parallel.linalg.tall import Tall
 
-#: From X and `transposed`: A X and E X, or Aᵀ X and Eᵀ X.
-Images = Callable[[Tall, bool], tuple[Tall, Tall]]
-# Columns multiplied by A and E at a time, so that no second basis is ever held.
-_COLUMNS_AT_A_TIME = 24
+#: From X and `transposed`: X times each matrix, or times its transpose.
+Images = Callable[[Tall, bool], Sequence[Tall]]
+# So that no second basis is ever held.
+_IMAGES_AT_A_TIME = 48
 
 
 class GrowingProducts:
-    def __init__(self, images: Images, symmetric: tuple[bool, bool] = (False, False)) -> None:
-        """`symmetric` says which of the two products are so, because W is V."""
+    def __init__(self, images: Images, symmetric: Sequence[bool] = (False, False)) -> None:
+        """`symmetric` has an entry for each product: whether it is so, because W is V."""
         self._images, self._symmetric = images, symmetric
-        self.known = np.zeros((2, 0, 0))
+        self.forget()
 
     def forget(self) -> None:
         """For when the columns so far have changed."""
-        self.known = np.zeros((2, 0, 0))
+        self.known = np.zeros((len(self._symmetric), 0, 0))
 
     def of(self, W: Tall, V: Tall) -> np.ndarray:
-        """Both products, from their new rows and columns alone. Collective."""
+        """The products, from their new rows and columns alone. Collective."""
         _, rows, columns = self.known.shape
-        products = np.zeros((2, W.width, V.width))
+        products = np.zeros((len(self.known), W.width, V.width))
         products[:, :rows, :columns] = self.known
         products[:, :, columns:] = self._cross(W, V.columns(slice(columns, None)), False)
         if not all(self._symmetric):
@@ -40,10 +40,11 @@ class GrowingProducts:
         return products
 
     def _cross(self, X: Tall, Y: Tall, transposed: bool) -> np.ndarray:
-        products = np.zeros((2, X.width, Y.width))
-        for start in range(0, Y.width if X.width else 0, _COLUMNS_AT_A_TIME):
-            part = slice(start, start + _COLUMNS_AT_A_TIME)
-            # Side by side, the two images take one pass over X.
+        products = np.zeros((len(self.known), X.width, Y.width))
+        count = _IMAGES_AT_A_TIME // len(products)
+        for start in range(0, Y.width if X.width else 0, count):
+            part = slice(start, start + count)
+            # Side by side, the images take one pass over X.
             both = X.dot(Tall.join(self._images(Y.columns(part), transposed)))
-            products[:, :, part] = np.hsplit(both, 2)
+            products[:, :, part] = np.hsplit(both, len(products))
         return products

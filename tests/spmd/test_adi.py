@@ -4,6 +4,7 @@ import scipy.linalg
 import scipy.sparse
 
 import pmor_parallel as pmor
+from pmor_parallel.core.progress import Monitor
 from pmor_parallel.equations.adi import AdiIteration, side
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
@@ -98,3 +99,18 @@ def test_values_far_under_the_largest_are_accurate_when_they_are_kept(seed, monk
         monkeypatch.setattr(AdiIteration, "trusted_residual", 1e-20)
         exact = pmor.reduce(system, order=30).hsv
     np.testing.assert_allclose(hsv[:30], exact[:30], rtol=1e-5, atol=1e-14 * exact[0])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_recurrence_gives_the_factors_images(seed):
+    """With complex shifts, joint steps and resting directions among them."""
+    model = random_model(seed, n=150)
+    with pmor.LTISystem(**model) as given:
+        system = matrices_of(given)
+        with destroying(SparsePencil(system.A, system.E, SolveSettings())) as pencil:
+            adi = AdiIteration(pencil, system.B, system.Ct, Monitor())
+            adi.refine(1e-9)
+            Z, B = adi.right.whole(), system.B.whole()
+            AZ, EZ = (M.multiply(adi.right).whole() for M in (system.A, system.E))
+    assert Z.shape[1] > 3 * B.shape[1]
+    np.testing.assert_allclose(np.hstack([B, EZ]) @ adi.images(), AZ, atol=1e-11 * abs(AZ).max())

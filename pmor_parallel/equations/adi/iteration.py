@@ -140,6 +140,11 @@ class AdiIteration:
         """Y with Q ≈ Y Yᵀ."""
         return self._sides[0 if self._is_self_dual else 1].factor.tall
 
+    def images(self) -> np.ndarray | None:
+        """M with A Z = [B, E Z] M, as accurately as the solves were made, while it is known."""
+        recurrence = self._sides[0].recurrence
+        return recurrence.images if recurrence else None
+
     @property
     def generation(self) -> int:
         """While this stays the same, the factors only gain columns."""

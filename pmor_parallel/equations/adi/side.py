@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmor_parallel.core.keeping import State
+from pmor_parallel.equations.adi.recurrence import Recurrence
 from pmor_parallel.equations.adi.step import StepCoefficients
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.pencil import Pencil
@@ -33,6 +34,8 @@ class Side:
         self.factor = GrowingColumns(pencil.layout, self._compress_at)
         #: Counts compressions. Between two of them, the factor's columns do not change.
         self.generation = 0
+        #: Known until the factor is compressed or restored.
+        self.recurrence: Recurrence | None = Recurrence(B.width)
         self._W = B.copy()
         self._active = B.width
         # A few fixed mixtures of the residual's columns stand for all of them in the Ritz model.
@@ -62,7 +65,7 @@ class Side:
         }
 
     def restore(self, state: State) -> None:
-        self.factor.width = 0
+        self.factor.width, self.recurrence = 0, None
         self.factor.append(state["factor"])
         vars(self).update({name: state[name.lstrip("_")] for name in _KEPT})
 
@@ -74,6 +77,8 @@ class Side:
         if count and (count < self._W.width or self._active < self._W.width):
             self._W = self._W @ self._rotation
             self._mixture = self._rotation.T @ self._mixture
+            if self.recurrence:
+                self.recurrence.rotate(self._rotation)
             self._rotation = np.eye(self._W.width)
         self._active = int(count)
 
@@ -99,9 +104,11 @@ class Side:
         change = self._W.like(np.dot(coefficients.residual, flat).reshape(shape, order="F"))
         self.active.local += self._pencil.E(change, self._transposed).local
         self._measure()
+        if self.recurrence:
+            self.recurrence.advance(self._active, coefficients)
         if self.factor.width >= self._compress_at and np.isfinite(self.residual):
             self.factor.compress(_COMPRESSION_TOLERANCE)
-            self.generation += 1
+            self.generation, self.recurrence = self.generation + 1, None
             self._compress_at = max(self._compress_at, int(1.5 * self.factor.width))
 
     def _measure(self) -> None:

@@ -20,6 +20,9 @@ class StepCoefficients(NamedTuple):
     factor: np.ndarray
     #: Combines the blocks of V into the change of the residual, before E.
     residual: np.ndarray
+    #: L and S for the factor's new blocks, in place of V.
+    loads: np.ndarray
+    shifts: np.ndarray
 
 
 def step_coefficients(shifts: Sequence[complex]) -> StepCoefficients:
@@ -30,8 +33,9 @@ def step_coefficients(shifts: Sequence[complex]) -> StepCoefficients:
     identity = np.eye(len(S))
     operator = np.kron(identity, S.T) + np.kron(S.T, identity)
     X = np.linalg.solve(operator, -np.outer(L, L).ravel()).reshape(S.shape)
-    factor = scipy.linalg.solve_triangular(np.linalg.cholesky(X).T, identity)
-    return StepCoefficients(factor, factor @ (factor.T @ L))
+    R = np.linalg.cholesky(X).T
+    factor = scipy.linalg.solve_triangular(R, identity)
+    return StepCoefficients(factor, factor @ (L @ factor), L @ factor, R @ S @ factor)
 
 
 def damping(points: np.ndarray, shifts: np.ndarray) -> np.ndarray:

@@ -56,7 +56,11 @@ class Projection:
         self._system, self._factors = gramians.stable_part, gramians.factors
         self._set_aside = gramians.splitting.both
         self._generation = -1
+        self._recurrence = gramians.images
         self._products = GrowingProducts(self._images)
+        self._mass = GrowingProducts(
+            lambda X, transposed: [self._system.E.multiply(X, transposed)], (False,)
+        )
 
     def balanced(self) -> tuple[Balanced, float]:
         """The balanced realization, and the size of the rounding in its singular values."""
@@ -64,11 +68,16 @@ class Projection:
         if self._generation != self._factors.generation:
             self._generation = self._factors.generation
             self._products.forget()
-        A, E = self._products.of(Y, Z)
+        B = Y.dot(system.B)
+        if self._recurrence and (images := self._recurrence()) is not None:
+            (E,) = self._mass.of(Y, Z)
+            A = np.hstack([B, E]) @ images
+        else:
+            A, E = self._products.of(Y, Z)
         floor = system.comm.broadcast(0.1 * _EPS * Z.norm() * Y.norm())
-        balanced = system.comm.on_root(
-            balance, A, Y.dot(system.B), system.Ct.dot(Z), system.D, E, floor
-        ).leading(system.finite_states)
+        balanced = system.comm.on_root(balance, A, B, system.Ct.dot(Z), system.D, E, floor).leading(
+            system.finite_states
+        )
         return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
 
     def _images(self, X: Tall, transposed: bool) -> tuple[Tall, Tall]:
