@@ -76,7 +76,7 @@ def _searched(given: StateSpace, options: Options) -> Stability:
     with scaled_and_continuous(given, settings, equilibration) as (system, bilinear):
         poles, solver = with_gramians(system, options, log := RunLog(), found)
         evidence = "by a search near s = 0, which can miss a fast pole"
-        if solver == "sign":
+        if solver in ("sign", "hsign"):
             evidence = "by the sign function, which sees every pole"
         elif system.is_symmetric and definiteness(system.E, settings) == "positive definite":
             if "iterations" not in log.details["linear_solver"]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from pmor_parallel.core.errors import InputError
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 _ROWS_PER_READ = 1 << 18
+# A function is asked for so many entries at a time that its work arrays stay in cache.
+_TILE_ENTRIES, _TILE_WIDTH = 1 << 15, 1 << 12
+_CALLED = "It gets a column i and a row j of indices from 0, and must return every A[i, j]."
 
 
 @runtime_checkable
@@ -70,35 +73,60 @@ class Entries:
 
     function: Callable[[Any, Any], Any]
     n: int
+    #: Of all the rows and all the columns, if they are scaled.
+    factors: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
 
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> Entries:
+        if self.factors:
+            left, right = left * self.factors[0], right * self.factors[1]
+        is_plain = (left == 1).all() and (right == 1).all()
+        return replace(self, factors=None if is_plain else (left, right))
+
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         import numpy as np
 
-        try:
-            values = np.asarray(self.function(rows[:, None], columns[None]))
-        except Exception as error:
-            raise InputError(f"The function that gives A raised {error!r}.") from error
         shape = len(rows), len(columns)
-        if (
-            values.shape != shape
-            or values.dtype.kind not in "biuf"
-            or not np.isfinite(values).all()
-        ):
-            raise InputError("The function that gives A must return a finite real for each i, j.")
+        if 0 in shape:
+            return np.zeros(shape)
+        try:
+            with np.errstate(all="ignore"):  # a kernel may divide by zero where it is not used
+                values = np.asarray(self.function(rows[:, None].copy(), columns[None].copy()))
+        except Exception as error:
+            raise InputError(f"The function that gives A raised {error!r}. {_CALLED}") from error
+        if values.shape != shape or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"The function that gives A returned {values.dtype} of shape {values.shape}, "
+                f"not reals of shape {shape}. {_CALLED}"
+            )
+        if not np.isfinite(values).all():
+            i, j = np.argwhere(~np.isfinite(values))[0]
+            raise InputError(
+                f"The function that gives A returned {values[i, j]} for i = {rows[i]} and "
+                f"j = {columns[j]}. All entries must be finite."
+            )
+        if self.factors:
+            return self.factors[0][rows, None] * values * self.factors[1][columns]
         return values.astype(float, copy=False)
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         import numpy as np
 
-        whole, step = np.empty((stop - start, self.n)), max(_ROWS_PER_READ // self.n, 1)
-        for first in range(start, stop, step):
-            rows = np.arange(first, min(first + step, stop))
-            whole[rows - start] = self.at(rows, np.arange(self.n))
+        whole, states = np.empty((stop - start, self.n)), np.arange(self.n)
+        for i, j in tiles(*whole.shape):
+            whole[i, j] = self.at(states[start:stop][i], states[j])
         return whole
+
+
+def tiles(height: int, width: int) -> Iterator[tuple[slice, slice]]:
+    """Rows and columns of the pieces in which to compute a block of entries."""
+    step = _TILE_ENTRIES // min(max(width, 1), _TILE_WIDTH)
+    for column in range(0, width, _TILE_WIDTH):
+        for row in range(0, height, step):
+            yield slice(row, row + step), slice(column, column + _TILE_WIDTH)
 
 
 def transpose(matrix: Any) -> Any:

@@ -12,6 +12,7 @@ from pmor_parallel.equations.sign.iterate import Iterate
 from pmor_parallel.linalg import memory, scalapack
 from pmor_parallel.linalg.cyclic import CyclicMatrix, Grid
 from pmor_parallel.linalg.dense import own_rows_of
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.finite_subspace import (
@@ -42,7 +43,8 @@ def why_sign_does_not_fit(system: StateSpace) -> str | None:
                 "Configure it with --download-scalapack, use one rank, or use --solver adi."
             )
         ranks = 1
-    needed = 8 * n**2 * (3 if system.E.is_diagonal else 6)
+    is_yet_to_be_stored = isinstance(system.A, FunctionMatrix) and not system.A.is_stored
+    needed = 8 * n**2 * ((3 if system.E.is_diagonal else 6) + is_yet_to_be_stored)
     available = max(memory.available_bytes(system.comm), 1.0)
     if needed / ranks <= available:
         return None

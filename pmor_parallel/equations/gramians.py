@@ -1,4 +1,4 @@
-"""Choosing the solver of the Gramians, and changing over when ADI stalls."""
+"""Choosing the solver of the Gramians, and changing over to sign when another falls short."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from pmor_parallel.core.errors import NumericalError
+from pmor_parallel.core.errors import InputError, NumericalError
 from pmor_parallel.core.options import Options
 from pmor_parallel.core.progress import RunLog
+from pmor_parallel.equations.dense_choice import dense_choice, why_out_of_reach
 from pmor_parallel.equations.dense_route import sign_gramians, why_sign_does_not_fit
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.equations.hsign import hsign_gramians
 from pmor_parallel.equations.sparse_route import with_adi_gramians
+from pmor_parallel.linalg.compression import HighRankError
 from pmor_parallel.linalg.dense import DenseMatrix
-from pmor_parallel.linalg.hierarchical import HierarchicalMatrix
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.mass import refuse_empty_mass_rows
 
@@ -38,9 +39,11 @@ def with_gramians(
     reasons = log.details["solver_choice"] = [f"{solver}: {reason}"]
     if solver == "hsign":
         with log.phase("gramians"):
-            gramians = hsign_gramians(system, log.monitor, options.max_iterations)
-        return use(gramians)
-    if solver != "sign":
+            found = _by_hsign(system, options, log)
+        if isinstance(found, Gramians):
+            return use(found)
+        reasons.append(f"sign: the model fits in memory. {found}")
+    elif solver != "sign":
         is_free = options.solver == "auto" and options.max_iterations is None
         if not is_free or why_sign_does_not_fit(system):
             return with_adi_gramians(system, options, log, use)
@@ -65,16 +68,29 @@ def with_gramians(
     return use(gramians)
 
 
+def _by_hsign(system: StateSpace, options: Options, log: RunLog) -> Gramians | str:
+    """The Gramians, or why sign is to take over."""
+    if options.solver == "hsign":
+        return hsign_gramians(system, log.monitor, options.max_iterations)
+    obstacle = why_sign_does_not_fit(system)
+    try:
+        gramians = hsign_gramians(system, log.monitor, options.max_iterations)
+    except (HighRankError, NumericalError) as error:
+        if not obstacle:
+            return str(error)
+        kind = InputError if isinstance(error, InputError) else NumericalError
+        raise kind(f"{error} {obstacle}") from error
+    return gramians if obstacle else why_out_of_reach(gramians, options) or gramians
+
+
 def first_choice(system: StateSpace, options: Options) -> tuple[str, str]:
     n = system.layout.n
     if options.solver != "auto":
         return options.solver, "asked for"
-    if isinstance(system.A, HierarchicalMatrix):
-        return "hsign", "A is held in hierarchical form"
     if options.linear_solver != "auto" or options.group_size is not None:
         return "adi", "the sparse solver's options were set"
     if isinstance(system.A, DenseMatrix) or isinstance(system.E, DenseMatrix):
-        return "sign", "the model is dense"
+        return dense_choice(system, options)
     if n <= _SMALL:
         return "sign", f"the model has at most {_SMALL} states"
     if system.B.width + system.Ct.width > n / 10 and not why_sign_does_not_fit(system):

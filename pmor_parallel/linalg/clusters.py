@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.layout import Layout
@@ -25,18 +23,17 @@ class Cluster:
         self.rows, self.own = range(ranges[0].start, ranges[-1].stop), ranges[rank]
         #: The halves in which this rank has rows. A leaf has neither.
         self.children: list[Cluster | None] = [None, None]
+        halves = halved(ranges)
+        middle = halves[1][0].start if halves else self.rows.stop
+        self.halves = range(self.rows.start, middle), range(middle, self.rows.stop)
         if comm:
-            half = len(ranges) // 2
-            side, middle = int(rank >= half), ranges[half].start
-            ranks, inner = (ranges[:half], ranges[half:])[side], comm.split(side)
+            side = int(rank >= len(halves[0]))
+            ranks, inner = halves[side], comm.split(side)
             if len(ranks) == 1:
                 inner.free()
             self.children[side] = Cluster(ranks, inner if len(ranks) > 1 else None)
-        else:
-            middle = (self.rows.start + self.rows.stop) // 2
-        self.halves = range(self.rows.start, middle), range(middle, self.rows.stop)
-        if not comm and len(self.rows) > LEAF:
-            self.children = [Cluster([rows], None) for rows in self.halves]
+        elif halves:
+            self.children = [Cluster(half, None) for half in halves]
         self._cut = int(np.clip(middle - self.own.start, 0, len(self.own)))
 
     @classmethod
@@ -58,6 +55,9 @@ class Cluster:
     def max(self, value: float) -> float:
         return float(self._comm.max(value)) if self._comm else value
 
+    def gather(self, value: Any) -> list[Any]:
+        return self._comm.gather(value) if self._comm else [value]
+
     def once(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._comm.on_root(function, *arguments) if self._comm else function(*arguments)
 
@@ -78,14 +78,12 @@ class Cluster:
             self._comm.free()
 
 
-def bisection_order(pattern: scipy.sparse.csr_matrix) -> np.ndarray:
-    """An order of a graph's nodes in which few edges join the halves, at every level."""
-    order = np.arange(pattern.shape[0])
-    if len(order) <= LEAF:
-        return order
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    halves = np.split(order, [len(order) // 2])
-    return np.concatenate([half[bisection_order(pattern[half][:, half])] for half in halves])
+def halved(ranges: list[range]) -> list[list[range]]:
+    """The two halves of some ranks' rows, or of a single range; none for a leaf."""
+    if len(ranges) > 1:
+        return [ranges[: len(ranges) // 2], ranges[len(ranges) // 2 :]]
+    (rows,) = ranges
+    return [[rows[: len(rows) // 2]], [rows[len(rows) // 2 :]]] if len(rows) > LEAF else []
 
 
 def _qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.linalg.dense import SquareMatrix
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import GroupedSolver, SolveSettings
 from pmor_parallel.linalg.solve_plan import ITERATIVE
@@ -18,7 +19,7 @@ _ZERO, _SLACK = 1e-13, 1e-10
 
 def definiteness(matrix: SquareMatrix, settings: SolveSettings) -> str | None:
     """In words. None if the matrix is not symmetric, or the solver can prove nothing."""
-    if not matrix.is_symmetric:
+    if isinstance(matrix, FunctionMatrix) or not matrix.is_symmetric:
         return None
     sign = next((s for s in (1, -1) if _has_diagonal_of_sign(matrix, s)), 0)
     if not sign:

@@ -1,109 +1,116 @@
-"""A large matrix that a function of its indices gives, held only in hierarchical form."""
+"""Any square matrices in hierarchical form, and solves with their combinations. All collective."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from pmor_parallel.core.errors import InputError
-from pmor_parallel.core.rows import Entries
+from pmor_parallel.core.errors import InputError, SingularMatrixError
+from pmor_parallel.linalg import compression
 from pmor_parallel.linalg.clusters import Cluster
-from pmor_parallel.linalg.dense import DenseMatrix
-from pmor_parallel.linalg.hodlr import TOLERANCE, Hodlr, LowRank
-from pmor_parallel.linalg.layout import Layout, overlap
+from pmor_parallel.linalg.dense import DenseMatrix, SquareMatrix, own_rows_of
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
+from pmor_parallel.linalg.hodlr import TOLERANCE, Hodlr
+from pmor_parallel.linalg.ordering import Ordering
+from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.linalg.woodbury import Woodbury
 
-#: Up to this size such a matrix is stored whole, and every method takes it.
-LARGEST_STORED = 8192
-_LARGEST_RANK, _QUIET_ROWS, _CHECKED_ROWS = 300, 4, 32
+_PROBED_SIDE, _PROBED_PLACES = 256, 3
+# A solve is refined until its backward error is under the first, and refused above the second.
+_EXACT, _USABLE, _REFINEMENTS = 1e-15, 1e-12, 4
 
 
-class HierarchicalMatrix(DenseMatrix):
-    """It multiplies, and has no rows to give. Every call is collective."""
+def hierarchical(matrix: SquareMatrix, tree: Cluster, ordering: Ordering) -> Hodlr:
+    """A function's matrix must have that same ordering. Raises `HighRankError`."""
+    if isinstance(matrix, FunctionMatrix):
+        return matrix.hierarchical()
+    return compression.from_rows(tree, ordering, own_rows_of(matrix))
 
-    def __init__(self, layout: Layout, blocks: Hodlr, sizes: np.ndarray, owns_tree: bool) -> None:
-        self.layout, self.blocks, self._sizes, self._owns_tree = layout, blocks, sizes, owns_tree
-        self.nonzeros = layout.n**2
 
-    @classmethod
-    def of(cls, entries: Entries, layout: Layout) -> HierarchicalMatrix:
-        """From a few rows and columns of each block. Other rows then check the result."""
-        tree, rng = Cluster.over(layout), np.random.default_rng(layout.comm.rank)
-        own = rng.integers(layout.local_size, size=_CHECKED_ROWS)
-        with layout.comm.shared_errors():
-            rows = entries.at(layout.rows.start + own, np.arange(layout.n))
-        size = layout.comm.max(float(abs(rows).sum(axis=1).max()))
-        with layout.comm.shared_errors():
-            parts = Hodlr.untruncated(
-                tree, partial(_square, entries), partial(_crosses, entries, size)
-            )
-        matrix = cls(layout, parts.truncated(), np.full(layout.local_size, size), True)
-        probe = Tall.random(layout, 1)
-        error = abs(matrix.multiply(probe).local[own] - rows @ probe.whole()).max()
-        if not layout.comm.all(error <= 1e3 * TOLERANCE * size):
-            matrix.destroy()
-            raise InputError(
-                "The function's matrix is not of low rank away from its diagonal. Number "
-                "neighbouring states together, or give the matrix itself."
-            )
-        return matrix
+def probed_rank(matrix: DenseMatrix, ordering: Ordering) -> int:
+    """The largest rank of a few small blocks next to the diagonal: about 15 for a kernel on a
+    line, 100 on a surface, and 256 for a matrix without structure."""
+    layout = matrix.layout
+    side = min(_PROBED_SIDE, layout.n // 2)
 
-    @property
-    def rows(self) -> np.ndarray:  # type: ignore[override]
-        raise InputError(
-            f"Above {LARGEST_STORED} states, a matrix that a function gives is never stored, and "
-            "only balancing with --solver hsign takes it."
-        )
+    def rank_of(square: np.ndarray) -> int:
+        floor = TOLERANCE * np.linalg.norm(square, axis=1).max()
+        blocks = square[:side, side:], square[side:, :side]
+        return max(np.count_nonzero(scipy.linalg.svdvals(block) > floor) for block in blocks)
 
-    def diagonal(self) -> np.ndarray:
-        return self.blocks.diagonal()
+    def rank_among(states: np.ndarray) -> int:
+        if isinstance(matrix, FunctionMatrix):
+            return layout.comm.on_root(lambda: rank_of(matrix.entries.at(states, states)))
+        square = np.zeros((len(states), len(states)))
+        mine = (layout.rows.start <= states) & (states < layout.rows.stop)
+        square[mine] = matrix.rows[np.ix_(states[mine] - layout.rows.start, states)]
+        return layout.comm.on_root(rank_of, layout.comm.sum(square))
 
-    def row_sizes(self) -> np.ndarray:
-        """Those of a sample of the rows."""
-        return self._sizes
+    starts = np.linspace(0, layout.n - 2 * side, _PROBED_PLACES).astype(int)
+    return max(rank_among(ordering.states[start : start + 2 * side]) for start in starts)
 
-    def multiply(self, X: Tall, transposed: bool = False) -> Tall:
-        return X.like(self.blocks.multiply(X.local, transposed))
 
-    def scaled(self, left: np.ndarray, right: np.ndarray) -> HierarchicalMatrix:
-        is_same = self.layout.comm.all((left == 1).all() and (right == 1).all())
-        blocks = self.blocks if is_same else self.blocks.scaled(left[:, None], right[:, None])
-        return HierarchicalMatrix(self.layout, blocks, self._sizes * left * right, False)
+class HierarchicalSolver:
+    """A `GroupedSolver` of a single group, for A and E. Raises `HighRankError`."""
+
+    groups, is_iterative, columns_per_factorization = 1, False, 30.0
+
+    def __init__(self, A: FunctionMatrix, E: SquareMatrix) -> None:
+        self._ordering, self._tree = A.ordering, Cluster.over(A.layout)
+        try:
+            self._terms = [hierarchical(term, self._tree, A.ordering) for term in (A, E)]
+        except InputError:
+            self.destroy()
+            raise
+        self.symmetric = A.is_symmetric and E.is_symmetric
+        self._counts = {"factorizations": 0, "solved_columns": 0}
+
+    def factorize(self, combinations: Sequence[Sequence[complex]]) -> None:
+        (weights,) = np.array(combinations)
+        weights = weights if weights.imag.any() else weights.real
+        self._weighted = list(zip(weights, self._terms, strict=True))
+        self._counts["factorizations"] += 1
+        with np.errstate(all="ignore"):
+            self._factors = Woodbury(self._weighted)
+
+    def solve(self, given: Sequence[Sides]) -> list[Sides]:
+        with np.errstate(all="ignore"):
+            return [Sides(self._solved(X, False), self._solved(Y, True)) for X, Y in given]
+
+    def relaxed(self, tolerance: float) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def definiteness(self, insists: bool = True) -> None:
+        """These factors do not tell."""
+
+    def record(self) -> dict[str, Any]:
+        facts = {"packages": ["hierarchical"], "groups": 1, "clustering": self._ordering.name}
+        return facts | self._counts
 
     def destroy(self) -> None:
-        if self._owns_tree:
-            self._owns_tree = False
-            self.blocks.cluster.destroy()
+        self._tree.destroy()
 
-
-def _square(entries: Entries, rows: range) -> np.ndarray:
-    return entries.at(np.asarray(rows), np.asarray(rows))
-
-
-def _crosses(entries: Entries, size: float, cluster: Cluster, half: int) -> LowRank:
-    """Adaptive cross approximation: Bebendorf, Numer. Math. 86 (2000). Not collective."""
-    rows, columns = np.asarray(cluster.halves[half]), np.asarray(cluster.halves[1 - half])
-    most = min(len(rows), len(columns), _LARGEST_RANK)
-    U, V, rng = (
-        np.empty((most, len(rows))),
-        np.empty((most, len(columns))),
-        np.random.default_rng(0),
-    )
-    rank, quiet, row = 0, 0, 0 if half else len(rows) - 1
-    while rank < most and quiet < _QUIET_ROWS:
-        V[rank] = entries.at(rows[[row]], columns)[0] - U[:rank, row] @ V[:rank]
-        column = int(np.argmax(abs(V[rank])))
-        U[rank] = entries.at(rows, columns[[column]])[:, 0] - V[:rank, column] @ U[:rank]
-        pivot = V[rank, column]
-        if np.linalg.norm(U[rank]) * np.linalg.norm(V[rank]) <= 1e-2 * TOLERANCE * size * abs(
-            pivot
-        ):
-            quiet, row = quiet + 1, int(rng.integers(len(rows)))
-            continue
-        V[rank] /= pivot
-        others = abs(U[rank])
-        others[row] = 0.0
-        rank, quiet, row = rank + 1, 0, int(np.argmax(others))
-    mine = (overlap(cluster.halves[k], cluster.own) for k in (half, 1 - half))
-    return LowRank(*(X[:rank, part].T.copy() for X, part in zip((U, V), mine, strict=True)))
+    def _solved(self, loads: Tall, transposed: bool) -> Tall:
+        """With refinement, since there is no pivoting between blocks."""
+        if not loads.width:
+            return loads
+        self._counts["solved_columns"] += loads.width
+        size = sum(abs(weight) * term.size for weight, term in self._weighted)
+        residual = loads = self._ordering.forth(loads)
+        X = Tall.zeros(loads.layout, loads.width)
+        for _ in range(_REFINEMENTS):
+            X += X.like(self._factors.solve(residual.local, transposed))
+            residual = loads
+            for weight, term in self._weighted:
+                residual -= weight * term(X, transposed)
+            error = loads.layout.comm.broadcast(residual.norm() / (size * X.norm() or 1.0))
+            if error <= _EXACT:
+                break
+        if not error <= _USABLE:
+            raise SingularMatrixError("elimination by blocks broke down")
+        return self._ordering.back(X)

@@ -8,17 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from pmor_parallel.core.svd import small_svd
 from pmor_parallel.linalg.clusters import Cluster
+from pmor_parallel.linalg.tall import Tall
 
 #: What is dropped from a block, over the size of the matrix that it is part of.
 TOLERANCE = 1e-12
-_FIRST_WIDTH, _SPARE = 40, 8
 
 
 class LowRank(NamedTuple):
@@ -40,51 +39,37 @@ class Hodlr:
     beside: tuple[LowRank, ...] = ()
 
     @classmethod
-    def from_rows(cls, cluster: Cluster, rows: Any) -> Hodlr:
-        """From dense or sparse rows, with all the columns of the whole matrix."""
-        if cluster.is_leaf:
-            block = rows[:, cluster.rows.start : cluster.rows.stop]
-            return _leaf(cluster, block.toarray() if scipy.sparse.issparse(block) else block.copy())
-        parts = cluster.split(rows)
-        pairs = zip(cluster.children, parts, strict=True)
-        blocks = [cls.from_rows(child, part) if child else None for child, part in pairs]
-        return _node(
-            cluster,
-            blocks,
-            [_sampled(cluster, parts[k], 1 - k, _size(cluster, blocks)) for k in (0, 1)],
-        )
-
-    @classmethod
-    def untruncated(
+    def built(
         cls,
         cluster: Cluster,
         square: Callable[[range], np.ndarray],
-        beside: Callable[[Cluster, int], LowRank],
-    ) -> Hodlr:
-        """From each leaf, and the block of each half's rows. Not collective; call `truncated`."""
+        beside: Callable[[Cluster, float], list[LowRank | None]],
+    ) -> Hodlr | None:
+        """From each leaf, and the blocks beside two diagonal ones of a known size. The smallest
+        come first, and it gives up as soon as `beside` does."""
         if cluster.is_leaf:
             return _leaf(cluster, square(cluster.rows))
-        blocks = (
-            cls.untruncated(child, square, beside) if child else None for child in cluster.children
-        )
-        return cls(
-            cluster, 0.0, np.zeros((0, 0)), tuple(blocks), (beside(cluster, 0), beside(cluster, 1))
-        )
+        blocks, has_failed = [], False
+        for child in cluster.children:
+            block = cls.built(child, square, beside) if child and not has_failed else None
+            has_failed = has_failed or bool(child and not block)
+            blocks.append(block)
+        if cluster.max(float(has_failed)):
+            return None
+        upper, lower = beside(cluster, _size(cluster, blocks))
+        return _node(cluster, blocks, [upper, lower]) if upper and lower else None
 
-    def truncated(self) -> Hodlr:
-        blocks = [M and M.truncated() for M in self.blocks]
-        return _node(self.cluster, blocks, list(self.beside)) if blocks else self
+    def __call__(self, X: Tall, transposed: bool = False) -> Tall:
+        """The whole matrix as an `Operator`."""
+        return X.like(self.multiply(X.local, transposed))
 
-    def diagonal(self) -> np.ndarray:
-        return np.concatenate([self.dense.diagonal(), *(M.diagonal() for M in self.blocks if M)])
-
-    def scaled(self, left: np.ndarray, right: np.ndarray) -> Hodlr:
-        """By two columns of factors."""
+    def scaled_rows(self, factors: np.ndarray) -> Hodlr:
+        """By a column of factors."""
         if not self.blocks:
-            return _leaf(self.cluster, left * self.dense * right.T)
-        L, R = self.cluster.split(left), self.cluster.split(right)
-        blocks = [M and M.scaled(L[k], R[k]) for k, M in enumerate(self.blocks)]
-        beside = [LowRank(L[k] * U, R[1 - k] * V) for k, (U, V) in enumerate(self.beside)]
+            return _leaf(self.cluster, factors * self.dense)
+        parts = self.cluster.split(factors)
+        blocks = [M and M.scaled_rows(parts[k]) for k, M in enumerate(self.blocks)]
+        beside = [LowRank(parts[k] * U, V) for k, (U, V) in enumerate(self.beside)]
         return _node(self.cluster, blocks, beside)
 
     @property
@@ -137,20 +122,21 @@ class Hodlr:
     def inverse(self) -> Hodlr:
         """By the Woodbury formula. There is no pivoting between blocks, so check the result."""
         if not self.blocks:
-            return _leaf(self.cluster, _inverse(self.dense))
+            return _leaf(self.cluster, inverse_or_nan(self.dense))
         cluster, inverses = self.cluster, [M and M.inverse() for M in self.blocks]
         W = [_times(inverses[k], self.beside[k].U, False) for k in (0, 1)]
         Z = [_times(inverses[k], self.beside[1 - k].V, True) for k in (0, 1)]
         first, second = (cluster.sum(self.beside[k].V.T @ W[1 - k]) for k in (0, 1))
         capacitance = np.block([[np.eye(len(first)), first], [second, np.eye(len(second))]])
-        rows = np.vsplit(-cluster.once(_inverse, capacitance), [len(first)])
+        rows = np.vsplit(-cluster.once(inverse_or_nan, capacitance), [len(first)])
         G = [np.hsplit(part, [len(first)]) for part in rows]
         blocks = [M and M.plus(LowRank(W[k] @ G[k][1 - k], Z[k])) for k, M in enumerate(inverses)]
         return _node(cluster, blocks, [LowRank(W[k] @ G[k][k], Z[1 - k]) for k in (0, 1)])
 
 
 def _leaf(cluster: Cluster, dense: np.ndarray) -> Hodlr:
-    return Hodlr(cluster, float(np.linalg.norm(dense, axis=1).max(initial=0.0)), dense)
+    size = float(np.linalg.norm(dense, axis=1).max(initial=0.0))
+    return Hodlr(cluster, size if size < np.inf else 0.0, dense)  # ranks may disagree about a NaN
 
 
 def _size(cluster: Cluster, blocks: list[Hodlr | None]) -> float:
@@ -163,7 +149,7 @@ def _node(cluster: Cluster, blocks: list[Hodlr | None], beside: list[LowRank]) -
     for U, V in beside:
         (left, R), (right, S) = cluster.qr(U), cluster.qr(V)
         if R.size and S.size:
-            X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T))
+            X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T, posinf=0, neginf=0))
             size = max(size, float(values[0]))
             kept = values > TOLERANCE * size
             U, V = left @ (X[:, kept] * values[kept]), right @ Yt[kept].T
@@ -179,24 +165,9 @@ def _joined(first: LowRank, second: LowRank) -> LowRank:
     return LowRank(np.hstack([first.U, second.U]), np.hstack([first.V, second.V]))
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def inverse_or_nan(matrix: np.ndarray) -> np.ndarray:
     """A singular block must not stop one rank alone; NaN reaches the caller's check instead."""
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
-
-
-def _sampled(cluster: Cluster, rows: Any, half: int, size: float) -> LowRank:
-    """The columns of that half, from their products with ever more random vectors."""
-    columns, width = cluster.halves[half], _FIRST_WIDTH
-    block = rows[:, columns.start : columns.stop]
-    while True:
-        probes = np.random.default_rng(width).standard_normal((len(columns), width))
-        Q, R = cluster.qr(block @ probes)
-        values = abs(R.diagonal())
-        if len(values) < width or values[-_SPARE:].max() <= TOLERANCE * max(size, values.max()):
-            break
-        width *= 2
-    own = slice(max(cluster.own.start - columns.start, 0), max(cluster.own.stop - columns.start, 0))
-    return LowRank(Q, cluster.sum(np.asarray(block.T @ Q))[own])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -11,7 +11,10 @@ import numpy as np
 from pmor_parallel.core.errors import SingularMatrixError
 from pmor_parallel.linalg.affine import AffineMatrix, BorrowedSolver
 from pmor_parallel.linalg.companion import CompanionMatrix, CompanionSolver
+from pmor_parallel.linalg.compression import HighRankError
 from pmor_parallel.linalg.dense import SquareMatrix
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
+from pmor_parallel.linalg.hierarchical import HierarchicalSolver
 from pmor_parallel.linalg.layout import Layout, even_ranges, overlap
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
 from pmor_parallel.linalg.tall import Tall
@@ -86,6 +89,9 @@ def _solver_for(A: SquareMatrix, E: SquareMatrix, settings: SolveSettings) -> Gr
         return cast(GroupedSolver, BorrowedSolver(A))
     if isinstance(A, CompanionMatrix):
         return CompanionSolver(A, settings)
+    if isinstance(A, FunctionMatrix) and settings.linear_solver == "auto":
+        with suppress(HighRankError):
+            return cast(GroupedSolver, HierarchicalSolver(A, E))
     return GroupedSolver([A, E], settings)
 
 

@@ -140,8 +140,9 @@ def _failure(outcome: Outcome, options: Options) -> str | None:
         and outcome.bound is not None
         and outcome.bound > tolerance
     ):
+        limit = "of --solver hsign" if outcome.solver == "hsign" else "in double precision"
         return outcome.failure or (
-            f"The tolerance {tolerance:.3g} is out of reach in double precision: the bound "
+            f"The tolerance {tolerance:.3g} is out of reach {limit}: the bound "
             f"stops at {outcome.bound:.3g}. Ask for less."
         )
     return outcome.failure

@@ -14,6 +14,7 @@ from pmor_parallel.equations.gramians import first_choice
 from pmor_parallel.linalg import memory
 from pmor_parallel.linalg.definite import definiteness
 from pmor_parallel.linalg.dense import SquareMatrix
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.solve_plan import plan_solves
 from pmor_parallel.reduction.choice import FOR_A_GENERAL_PENCIL, choose, has_finite_band
@@ -34,6 +35,7 @@ _IDLE_MIB = 85
 _COLUMNS_A_PORT, _OTHER_COLUMNS = 32, 200
 # How often a matrix is held: as given, scaled, on the common pattern, and inside the solver.
 _COPIES = 5
+_HSIGN_BYTES_A_STATE = 40_000
 _NEEDS_BAND = "E is singular and the pencil cannot be split: give --band LOW HIGH"
 
 
@@ -201,6 +203,9 @@ def _memory_mib(
     """About the peak of each rank, for an order of a few dozen."""
     n, ranks = terms[0].layout.n, terms[0].layout.comm.size
     matrices = 12 * _COPIES * sum(term.nonzeros for term in terms)
+    if solver == "hsign":
+        stored = sum(M.nonzeros for M in terms if not isinstance(M, FunctionMatrix))
+        return round(_IDLE_MIB + (_HSIGN_BYTES_A_STATE * n + 24 * stored) / ranks / memory.MIB)
     if solver == "sign":
         shared = 8 * system.n**2 * (3 if terms[1].is_diagonal else 6) + matrices / _COPIES
         return round(_IDLE_MIB + shared / ranks / memory.MIB)

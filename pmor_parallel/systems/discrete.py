@@ -36,7 +36,7 @@ def with_same_gramians(system: StateSpace, sign: float = 1.0) -> StateSpace:
     """
     A, E = combined(system.A, system.E, -sign), combined(system.A, system.E, sign)
     B, Ct = _ROOT_2 * system.B, _ROOT_2 * system.Ct
-    return StateSpace(A, E, B, Ct, system.D, 0.0, lift=system.lift)
+    return StateSpace(A, E, B, Ct, system.D, 0.0, lift=system.lift, coordinates=system.coordinates)
 
 
 @dataclass(frozen=True)

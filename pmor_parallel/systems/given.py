@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Container, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,9 @@ from pmor_parallel.core.rows import Entries
 from pmor_parallel.linalg import distribute
 from pmor_parallel.linalg.communicator import Communicator
 from pmor_parallel.linalg.dense import SquareMatrix, square_matrix
-from pmor_parallel.linalg.hierarchical import LARGEST_STORED, HierarchicalMatrix
+from pmor_parallel.linalg.function_matrix import LARGEST_STORED, FunctionMatrix
 from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.ordering import Ordering
 from pmor_parallel.linalg.tall import Tall
 
 
@@ -33,9 +32,9 @@ class GivenMatrices:
         """A vector stands for a column, or under one of the names in `rows` for a row."""
         self._comm = _common_communicator(given, comm)
         with self._comm.shared_errors():
-            if inspect.isroutine(A := given.get("A")) or isinstance(A, partial):
+            if _is_function(given.get("A")):
                 B = distribute.as_matrix("B", given["B"], vector_is_row=False)
-                given = {**given, "A": Entries(A, distribute.shape_of(B)[0])}
+                given = {**given, "A": Entries(given["A"], distribute.shape_of(B)[0])}
             self._matrices = {
                 name: distribute.as_matrix(name, matrix, vector_is_row=name in rows)
                 for name, matrix in given.items()
@@ -73,12 +72,22 @@ class GivenMatrices:
                 )
         self.layout, self.inputs, self.outputs = Layout(self._comm, n), m, p
 
-    def square(self, name: str) -> SquareMatrix:
+    def square(self, name: str, coordinates: Tall | None = None) -> SquareMatrix:
         matrix = self._matrices[name]
         if isinstance(matrix, Entries) and matrix.n > LARGEST_STORED:
-            return HierarchicalMatrix.of(matrix, self.layout)
+            return FunctionMatrix(matrix, Ordering.of(self.layout, coordinates))
         rows = distribute.own_rows(name, matrix, self.layout)
         return square_matrix(self.layout, rows)
+
+    def coordinates(self) -> Tall | None:
+        if (shape := self.shapes.get("coordinates")) is None:
+            return None
+        if shape[0] != self.layout.n or not shape[1]:
+            raise InputError(
+                f"coordinates is {_times(shape)}, but it must have a row for each of the "
+                f"{self.layout.n} states, and a column for each dimension."
+            )
+        return self.tall("coordinates")
 
     def require_shape(self, name: str, shape: tuple[int, int]) -> None:
         if self.shapes.get(name, shape) != shape:
@@ -108,6 +117,11 @@ class GivenMatrices:
     def _spread(self, name: str, layout: Layout, transposed: bool) -> Tall:
         own = distribute.own_rows(name, self._matrices[name], layout, transposed)
         return Tall(layout, distribute.dense_rows(own))
+
+
+def _is_function(A: Any) -> bool:
+    """PETSc's matrices and SciPy's operators can be called too."""
+    return callable(A) and not hasattr(A, "shape") and distribute.communicator_of(A) is None
 
 
 def _common_communicator(given: dict[str, Any], comm: Any) -> Communicator:

@@ -52,6 +52,8 @@ class StateSpace:
     constraints: Constraints | None = None
     #: Takes its states to those of the user's model. Collective.
     lift: Callable[[Tall], Tall] = field(default_factory=lambda: _unchanged)
+    #: Where each state lies in space, if the user has said.
+    coordinates: Tall | None = None
 
     @property
     def layout(self) -> Layout:
@@ -96,6 +98,8 @@ class LTISystem:
     Each matrix is a NumPy array or SciPy sparse matrix that every rank passes whole, or a PETSc
     matrix in any distribution. Each rank copies its own rows. E defaults to I and D to 0.
     With a time step `dt` above 0, the model is E x[k+1] = A x[k] + B u[k].
+    A may be a function `A(i, j)` of index arrays. `coordinates`, n×d, say where each state lies,
+    for the hierarchical solver to cluster by.
     `comm` defaults to that of the PETSc matrices, and otherwise to the world. Collective.
     """
 
@@ -108,19 +112,22 @@ class LTISystem:
         E: Any = None,
         *,
         dt: float | None = None,
+        coordinates: Any = None,
         comm: Any = None,
     ) -> None:
         dt = None if dt is None else checked_value("dt", TIME_STEP, dt)
-        given = GivenMatrices({"A": A, "B": B, "C": C, "D": D, "E": E}, "ABC", "CD", comm)
+        named = {"A": A, "B": B, "C": C, "D": D, "E": E, "coordinates": coordinates}
+        given = GivenMatrices(named, "ABC", "CD", comm)
         given.check_shapes("A", square=["E"], outputs=["C"], feedthrough="D")
-        self._origin = Origin()
+        self._origin, points = Origin(), given.coordinates()
         self._matrices: StateSpace | None = StateSpace(
-            given.square("A"),
+            given.square("A", points),
             given.square("E") if "E" in given.shapes else SparseMatrix.identity(given.layout),
             given.tall("B"),
             given.tall("C", transposed=True),
             given.feedthrough("D"),
             dt,
+            coordinates=points,
         )
         self.dt = dt or 0.0
         self.n, self.inputs, self.outputs = given.layout.n, given.inputs, given.outputs

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from pmor_parallel.linalg.definite import is_semidefinite
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.shifted import SolveSettings
 from pmor_parallel.linalg.sparse import SparseMatrix
@@ -25,6 +26,8 @@ def has_passive_structure(system: StateSpace, settings: SolveSettings | None = N
         return False
     lowest = np.linalg.eigvalsh(system.D + system.D.T).min(initial=0.0)
     if not (system.comm.all(lowest >= -_ROUNDING * abs(system.D).sum()) and system.E.is_symmetric):
+        return False
+    if isinstance(system.A, FunctionMatrix):
         return False
     rows = system.A.local_rows()
     parts = system.comm.exchange([rows[:, part.start : part.stop] for part in layout.ranges])

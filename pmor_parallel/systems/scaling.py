@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmor_parallel.linalg.hierarchical import HierarchicalMatrix
+from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
@@ -48,7 +48,7 @@ def equilibration(system: StateSpace) -> Scaling:
     if not system.comm.all((mass > 0).all()):
         return _two_sided(system)
     unit = power_of_two(1 / np.sqrt(mass))
-    if isinstance(system.A, HierarchicalMatrix) or (
+    if (isinstance(system.A, FunctionMatrix) and not system.A.is_worth_balancing(unit)) or (
         system.is_symmetric and not system.A.is_diagonal
     ):
         return Scaling(unit, unit)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import scipy.sparse
@@ -11,7 +12,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.core.rows import transpose
 from pmor_parallel.formats.reading import fitting
 from pmor_parallel.formats.reading.entries import Entry, Notes
-from pmor_parallel.formats.reading.names import MANIFEST_ADVICE, Selection
+from pmor_parallel.formats.reading.names import COORDINATES, MANIFEST_ADVICE, Selection
 
 if TYPE_CHECKING:
     from pmor_parallel.formats.reading.entries import Matrix
@@ -38,11 +39,27 @@ def assemble(selection: Selection, notes: Notes) -> dict[str, Matrix]:
     if "D" in found:
         shape = found["C"].shape[0], found["B"].shape[1]
         found["D"] = fitting.feedthrough("D", found, shape, labels, notes)
+    if COORDINATES in found:
+        found[COORDINATES] = _fitted_coordinates(found[COORDINATES], n, labels)
     return {
         role: fitting.finished(role, labels[role], found[role], notes)
-        for role in "ABCDE"
+        for role in (*"ABCDE", COORDINATES)
         if found.get(role) is not None
     }
+
+
+def with_coordinates(selection: Selection) -> Selection:
+    """Takes in what is called coordinates, if it has a point for each state. A mesh's list of
+    nodes often has not, and must not keep the model from being read."""
+    found = [rival for rival in selection.rivals if rival[0] == COORDINATES]
+    if len(found) != 1 or "A" not in selection.matrices:
+        return selection
+    entry = found[0][1]
+    shape, ports = map(fitting.shape_if_readable, (entry, selection.matrices["B"]))
+    if len(shape) not in (1, 2) or 0 in shape or max(shape) != max(ports, default=0):
+        return selection
+    rivals = [rival for rival in selection.rivals if rival[0] != COORDINATES]
+    return replace(selection, matrices={**selection.matrices, COORDINATES: entry}, rivals=rivals)
 
 
 def stated_time_step(entries: list[Entry], notes: Notes) -> float | None:
@@ -98,6 +115,16 @@ def _check_rivals(selection: Selection, n: int, found: dict[str, Any], notes: No
         raise InputError(
             f"{mass.label}: may be the mass matrix E, or E may be the identity. {MANIFEST_ADVICE}"
         )
+
+
+def _fitted_coordinates(points: Any, n: int, labels: dict[str, str]) -> Any:
+    points = fitting.two_dimensional(points, (-1, 1))
+    if n not in points.shape or 0 in points.shape:
+        raise InputError(
+            f"{labels[COORDINATES]}: wrong size: the coordinates are {fitting.size(points)}, but "
+            f"need a row for each of the {n} states of A ({labels['A']})."
+        )
+    return points if points.shape[0] == n else transpose(points)
 
 
 def _fitted_mass(E: Any, n: int, labels: dict[str, str], notes: Notes) -> Any:

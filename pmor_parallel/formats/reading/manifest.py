@@ -20,7 +20,7 @@ from pmor_parallel.formats.reading.equations import Addressing
 from pmor_parallel.formats.reading.files import first_bytes
 from pmor_parallel.formats.reading.folder import only_entry
 from pmor_parallel.formats.reading.limits import is_inside
-from pmor_parallel.formats.reading.names import ROLES
+from pmor_parallel.formats.reading.names import COORDINATES, ROLES
 from pmor_parallel.formats.reading.nonlinear import (
     STATES,
     Nonlinearity,
@@ -88,6 +88,8 @@ def read_manifest(path: Path, replaced: Mapping[str, str], notes: Notes) -> Mani
     damping = _damping(path, document["damping"], keys) if "damping" in document else (None, None)
     by_role = {role: table[key] for role, key in keys.items()}
     dependence, sources = parse_dependence(path, document, by_role)
+    if COORDINATES in keys and (dependence or nonlinearity):
+        raise InputError(f"{path}: only a linear model without parameters takes coordinates.")
     matrices = {
         role: source_entry(path, path.parent, keys.get(role, "").capitalize() or role, source)
         for role, source in sources.items()
@@ -113,7 +115,9 @@ def _addressing(path: Path, document: dict[str, Any]) -> Addressing:
 def keys_by_role(path: Path | str, keys: list[str]) -> dict[str, str]:
     capitals = [key.upper() for key in keys]
     is_second_order = "A" not in capitals and bool(_SECOND_ORDER.keys() - set(ROLES) & {*capitals})
-    roles = _SECOND_ORDER if is_second_order else {role: role for role in ROLES}
+    roles = (
+        _SECOND_ORDER if is_second_order else {role.upper(): role for role in (*ROLES, COORDINATES)}
+    )
     if is_second_order and "M" not in capitals:
         roles = roles | {"E": "E"}  # the heat capacity
     _check_keys(path, capitals, tuple(roles))
@@ -210,7 +214,8 @@ def _check_keys(path: Path | str, keys: list[str], known: tuple[str, ...]) -> No
             raise InputError(
                 f"{path}: unknown key {key!r}. Above [matrices] go name, description, dt, mapping, "
                 "inputs and outputs; "
-                f"below it {', '.join(ROLES)} or, for a second-order model, M, K, D, B, "
+                f"below it {', '.join(ROLES)} and coordinates or, for a second-order model, "
+                "M, K, D, B, "
                 "C or Cp, Cv and feedthrough. Rayleigh and modal damping go below [damping]. "
                 "A nonlinear model may add H, N, initial_state and snapshots. "
                 "The other tables are [parameters], [initial_states] and [[nonlinear]]."

@@ -37,9 +37,9 @@ if TYPE_CHECKING:
 class ModelData:
     """The matrices of E x' = A x + B u, y = C x + D u, real and of matching sizes.
 
-    `matrices` always has A, B and C, and has D and E if the files do. `dt` is 0 for continuous
-    time, and None if it is not stated. `notes` lists every guess, and `checksums` has the SHA-256
-    of each file that was used.
+    `matrices` always has A, B and C, and has D, E and coordinates if the files do. `dt` is 0 for
+    continuous time, and None if it is not stated. `notes` lists every guess, and `checksums` has
+    the SHA-256 of each file that was used.
 
     A second-order model, M q'' + D q' + K q = B u with y = Cp q + Cv q' + feedthrough u, has M, K,
     B and at least one of Cp and Cv, and at most one of D, `rayleigh` and `modal_damping`.
@@ -261,9 +261,10 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
 
 
 def _load(selection: Selection, folder: Path, name: str, notes: Notes) -> ModelData:
-    from pmor_parallel.formats.reading.assembly import stated_time_step
+    from pmor_parallel.formats.reading.assembly import stated_time_step, with_coordinates
     from pmor_parallel.formats.reading.equations import Addressing
 
+    selection = with_coordinates(selection)
     dt, addressing = stated_time_step(selection.time_steps, notes), Addressing()
     matrices = _assemble(selection, addressing, dt, notes)
     paths = [entry.path for entry in (*selection.matrices.values(), *selection.time_steps)]

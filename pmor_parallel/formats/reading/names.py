@@ -17,6 +17,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry, Notes
 
 ROLES = "ABCDE"
+COORDINATES = "coordinates"
 MANIFEST_ADVICE = 'Name the matrices in a .toml manifest: [matrices], then A = "FILE:VARIABLE" etc.'
 
 PLAIN = "*"
@@ -100,6 +101,7 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
         for item in named
         if role in "CDEMK" and role not in chosen and item not in chosen.values()
     ]
+    rivals += [(COORDINATES, item.entry) for item in scope if item.name.lower() == COORDINATES]
     return Selection({role: item.entry for role, item in chosen.items()}, time_steps, rivals)
 
 
