@@ -20,6 +20,7 @@ from pmor_parallel.linalg.norms import Operator, spectral_norm
 from pmor_parallel.linalg.ordering import Ordering
 from pmor_parallel.linalg.orthogonal import compressed
 from pmor_parallel.linalg.tall import Tall
+from pmor_parallel.linalg.woodbury import Woodbury
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.splitting import Splitting
 
@@ -100,6 +101,7 @@ def _iterated(
             record.stop(True, "the iterate has reached its limit")
         else:
             S = S.combined(scale / 2, inverse, 0.5 / scale)
+        del inverse  # before the next is made
     record.details["block_ranks"] = ranks
     worst = layout.comm.broadcast(max(worst, cut * factors[2].norm() ** 2))
     if record.converged and not worst < _WORST_GRAMIANS:
@@ -128,7 +130,7 @@ def _distance_from_limit(inverse: Hodlr, layout: Layout) -> float:
 
 
 def _checked_inverse(matrix: Hodlr, layout: Layout) -> tuple[Hodlr, float]:
-    inverse, probe = matrix.inverse(), Tall.random(layout, 2, seed=1)
+    inverse, probe = Woodbury([(1.0, matrix)]).inverse(), Tall.random(layout, 2, seed=1)
     solved = inverse(probe)
     change = inverse(matrix(solved) - probe)
     error = layout.comm.broadcast(change.norm() / solved.norm() if solved.norm() else np.inf)

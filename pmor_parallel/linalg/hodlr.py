@@ -48,7 +48,7 @@ class Hodlr:
         """From each leaf, and the blocks beside two diagonal ones of a known size. The smallest
         come first, and it gives up as soon as `beside` does."""
         if cluster.is_leaf:
-            return _leaf(cluster, square(cluster.rows))
+            return leaf(cluster, square(cluster.rows))
         blocks, has_failed = [], False
         for child in cluster.children:
             block = cls.built(child, square, beside) if child and not has_failed else None
@@ -57,7 +57,7 @@ class Hodlr:
         if cluster.max(float(has_failed)):
             return None
         upper, lower = beside(cluster, _size(cluster, blocks))
-        return _node(cluster, blocks, [upper, lower]) if upper and lower else None
+        return node(cluster, blocks, [upper, lower]) if upper and lower else None
 
     def __call__(self, X: Tall, transposed: bool = False) -> Tall:
         """The whole matrix as an `Operator`."""
@@ -66,11 +66,11 @@ class Hodlr:
     def scaled_rows(self, factors: np.ndarray) -> Hodlr:
         """By a column of factors."""
         if not self.blocks:
-            return _leaf(self.cluster, factors * self.dense)
+            return leaf(self.cluster, factors * self.dense)
         parts = self.cluster.split(factors)
         blocks = [M and M.scaled_rows(parts[k]) for k, M in enumerate(self.blocks)]
         beside = [LowRank(parts[k] * U, V) for k, (U, V) in enumerate(self.beside)]
-        return _node(self.cluster, blocks, beside)
+        return node(self.cluster, blocks, beside)
 
     @property
     def rank(self) -> int:
@@ -89,26 +89,26 @@ class Hodlr:
 
     def combined(self, weight: float, other: Hodlr, other_weight: float) -> Hodlr:
         if not self.blocks:
-            return _leaf(self.cluster, weight * self.dense + other_weight * other.dense)
+            return leaf(self.cluster, weight * self.dense + other_weight * other.dense)
         pairs = zip(self.blocks, other.blocks, strict=True)
         blocks = [M.combined(weight, N, other_weight) if M and N else None for M, N in pairs]
         beside = [
-            _joined(LowRank(weight * U, V), LowRank(other_weight * X, Y))
+            joined(LowRank(weight * U, V), LowRank(other_weight * X, Y))
             for (U, V), (X, Y) in zip(self.beside, other.beside, strict=True)
         ]
-        return _node(self.cluster, blocks, beside)
+        return node(self.cluster, blocks, beside)
 
     def plus(self, update: LowRank) -> Hodlr:
         if not self.blocks:
-            return _leaf(self.cluster, self.dense + update.U @ update.V.T)
+            return leaf(self.cluster, self.dense + update.U @ update.V.T)
         U, V = map(self.cluster.split, update)
         blocks = [M and M.plus(LowRank(U[k], V[k])) for k, M in enumerate(self.blocks)]
-        beside = [_joined(self.beside[k], LowRank(U[k], V[1 - k])) for k in (0, 1)]
-        return _node(self.cluster, blocks, beside)
+        beside = [joined(self.beside[k], LowRank(U[k], V[1 - k])) for k in (0, 1)]
+        return node(self.cluster, blocks, beside)
 
     def times(self, other: Hodlr) -> Hodlr:
         if not self.blocks:
-            return _leaf(self.cluster, self.dense @ other.dense)
+            return leaf(self.cluster, self.dense @ other.dense)
         blocks, beside = [], []
         for k in (0, 1):
             (U, V), (X, Y), (P, Q) = self.beside[k], other.beside[1 - k], other.beside[k]
@@ -116,25 +116,11 @@ class Hodlr:
             M, N = self.blocks[k], other.blocks[k]
             blocks.append(M.times(N).plus(through) if M and N else None)
             right = LowRank(U, _times(other.blocks[1 - k], V, True))
-            beside.append(_joined(LowRank(_times(M, P, False), Q), right))
-        return _node(self.cluster, blocks, beside)
-
-    def inverse(self) -> Hodlr:
-        """By the Woodbury formula. There is no pivoting between blocks, so check the result."""
-        if not self.blocks:
-            return _leaf(self.cluster, inverse_or_nan(self.dense))
-        cluster, inverses = self.cluster, [M and M.inverse() for M in self.blocks]
-        W = [_times(inverses[k], self.beside[k].U, False) for k in (0, 1)]
-        Z = [_times(inverses[k], self.beside[1 - k].V, True) for k in (0, 1)]
-        first, second = (cluster.sum(self.beside[k].V.T @ W[1 - k]) for k in (0, 1))
-        capacitance = np.block([[np.eye(len(first)), first], [second, np.eye(len(second))]])
-        rows = np.vsplit(-cluster.once(inverse_or_nan, capacitance), [len(first)])
-        G = [np.hsplit(part, [len(first)]) for part in rows]
-        blocks = [M and M.plus(LowRank(W[k] @ G[k][1 - k], Z[k])) for k, M in enumerate(inverses)]
-        return _node(cluster, blocks, [LowRank(W[k] @ G[k][k], Z[1 - k]) for k in (0, 1)])
+            beside.append(joined(LowRank(_times(M, P, False), Q), right))
+        return node(self.cluster, blocks, beside)
 
 
-def _leaf(cluster: Cluster, dense: np.ndarray) -> Hodlr:
+def leaf(cluster: Cluster, dense: np.ndarray) -> Hodlr:
     size = float(np.linalg.norm(dense, axis=1).max(initial=0.0))
     return Hodlr(cluster, size if size < np.inf else 0.0, dense)  # ranks may disagree about a NaN
 
@@ -143,31 +129,31 @@ def _size(cluster: Cluster, blocks: list[Hodlr | None]) -> float:
     return cluster.max(max(M.size for M in blocks if M))
 
 
-def _node(cluster: Cluster, blocks: list[Hodlr | None], beside: list[LowRank]) -> Hodlr:
+def node(cluster: Cluster, blocks: list[Hodlr | None], beside: list[LowRank]) -> Hodlr:
     """With the blocks beside the diagonal truncated."""
-    size, truncated = _size(cluster, blocks), []
-    for U, V in beside:
-        (left, R), (right, S) = cluster.qr(U), cluster.qr(V)
-        if R.size and S.size:
-            X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T, posinf=0, neginf=0))
-            size = max(size, float(values[0]))
-            kept = values > TOLERANCE * size
-            U, V = left @ (X[:, kept] * values[kept]), right @ Yt[kept].T
-        truncated.append(LowRank(U, V))
-    return Hodlr(cluster, size, np.zeros((0, 0)), tuple(blocks), tuple(truncated))
+    size, kept = _size(cluster, blocks), []
+    for block in beside:
+        block, size = truncated(cluster, block, size)
+        kept.append(block)
+    return Hodlr(cluster, size, np.zeros((0, 0)), tuple(blocks), tuple(kept))
+
+
+def truncated(
+    cluster: Cluster, block: LowRank, size: float, tolerance: float = TOLERANCE
+) -> tuple[LowRank, float]:
+    """Against the larger of that size and its own, which is also returned."""
+    (left, R), (right, S) = cluster.qr(block.U), cluster.qr(block.V)
+    if not (R.size and S.size):
+        return block, size
+    X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T, posinf=0, neginf=0))
+    size = max(size, float(values[0]))
+    kept = values > tolerance * size
+    return LowRank(left @ (X[:, kept] * values[kept]), right @ Yt[kept].T), size
 
 
 def _times(block: Hodlr | None, X: np.ndarray, transposed: bool) -> np.ndarray:
     return block.multiply(X, transposed) if block else X
 
 
-def _joined(first: LowRank, second: LowRank) -> LowRank:
+def joined(first: LowRank, second: LowRank) -> LowRank:
     return LowRank(np.hstack([first.U, second.U]), np.hstack([first.V, second.V]))
-
-
-def inverse_or_nan(matrix: np.ndarray) -> np.ndarray:
-    """A singular block must not stop one rank alone; NaN reaches the caller's check instead."""
-    try:
-        return np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)

@@ -67,7 +67,7 @@ def test_the_arithmetic_agrees_with_numpy(tree):
     gaps, order = x[:, None] - x, Ordering.of(layout, None)
     K, M = 1 / (0.01 + abs(gaps) + gaps / 2), np.cos(3 * gaps + x) + 9 * np.eye(N)
     first, second = (compression.from_rows(tree, order, X[layout.own]) for X in (K, M))
-    result = first.inverse().times(second).combined(2.0, second, -0.5)
+    result = Woodbury([(1.0, first)]).inverse().times(second).combined(2.0, second, -0.5)
     exact, identity = 2 * np.linalg.solve(K, M) - M / 2, np.eye(N)[layout.own]
     factors, inverse = Woodbury([(1 + 0j, first), (2j, second)]), np.linalg.inv(K + 2j * M)
     for transposed, turn in ((False, np.asarray), (True, np.transpose)):
