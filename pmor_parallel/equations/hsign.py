@@ -10,6 +10,7 @@ import numpy as np
 from pmor_parallel.core.errors import InputError, NumericalError, UnstableModelError
 from pmor_parallel.core.progress import Convergence, Monitor
 from pmor_parallel.equations.factors import FinalFactors, Gramians
+from pmor_parallel.equations.sign.pace import Pace
 from pmor_parallel.linalg.clusters import Cluster
 from pmor_parallel.linalg.function_matrix import FunctionMatrix
 from pmor_parallel.linalg.hierarchical import hierarchical
@@ -77,7 +78,7 @@ def _iterated(
     Cutting S moves a pole by about `cut`, which counts against its distance from the axis. The
     Gramian of white noise, carried along as a third factor, has the inverse of that as its size.
     """
-    layout, worst, steady_state = B.layout, TOLERANCE, B
+    layout, worst, steady_state, pace = B.layout, TOLERANCE, B, Pace()
     ranks: list[int] = []
     factors = [B, Ct, np.sqrt(6) * Tall.random(layout, 2, seed=2)]
     record = Convergence("hsign", reason=f"it reached its limit of {limit} steps", advice=_ADVICE)
@@ -88,8 +89,8 @@ def _iterated(
             steady_state -= inverse(S(steady_state) + B)
         worst, distance, scale = max(worst, error), _distance_from_limit(inverse, layout), 1.0
         if distance > _SCALE_ABOVE:
-            sizes = spectral_norm(inverse, layout), spectral_norm(S, layout)
-            scale = float(np.sqrt(sizes[0] / sizes[1]))
+            sizes = spectral_norm(S, layout), spectral_norm(inverse, layout)
+            scale = pace.scale(*sizes)
             worst = max(worst, TOLERANCE * sizes[0] * sizes[1])
         for k, Z in enumerate(factors):
             both = [np.sqrt(scale / 2) * Z, np.sqrt(0.5 / scale) * inverse(Z, k == 1)]
@@ -106,8 +107,8 @@ def _iterated(
     worst = layout.comm.broadcast(max(worst, cut * factors[2].norm() ** 2))
     if record.converged and not worst < _WORST_GRAMIANS:
         raise NumericalError(
-            "A pole is so near the imaginary axis, beside the size of A, that hierarchical "
-            f"arithmetic cannot place it. {_ADVICE}"
+            "A pole is too near the imaginary axis, or A or E too ill conditioned, for "
+            f"hierarchical arithmetic. {_ADVICE}"
         )
     right, left = (np.sqrt(0.5) * Z for Z in factors[:2])
     return FinalFactors(record, right, left, worst if record.converged else 1.0), steady_state

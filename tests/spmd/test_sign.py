@@ -131,3 +131,15 @@ def test_auto_changes_to_sign_when_adi_stalls(monkeypatch):
     result = pmor.reduce(pmor.LTISystem(**model), order=10)
     assert result.solver == "sign" and "ADI did not" in result.details["solver_choice"][1]
     np.testing.assert_allclose(result.hsv[:10], dense_hsv(model)[:10], rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["sign", "hsign"])
+def test_scaling_does_not_hold_up_many_lightly_damped_modes(solver):
+    """Scaled at every step, these take 37."""
+    rates = np.geomspace(1, 1e5, 60)
+    A = np.kron(np.diag(rates), [[-1e-4, 1], [-1, -1e-4]])
+    model = {"A": A, "B": np.ones((120, 1)), "C": np.ones((1, 120))}
+    with pmor.LTISystem(**model) as system:
+        result = pmor.reduce(system, order=4, solver=solver)
+    assert result.details["convergence"]["steps"] < 30
+    assert np.allclose(result.hsv[:4], dense_hsv(model)[:4], rtol=1e-6)

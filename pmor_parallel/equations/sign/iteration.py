@@ -16,6 +16,7 @@ from pmor_parallel.core.progress import Convergence, Monitor, RunLog
 from pmor_parallel.equations.fingerprint import fingerprint
 from pmor_parallel.equations.sign import series
 from pmor_parallel.equations.sign.iterate import Iterate
+from pmor_parallel.equations.sign.pace import Pace
 from pmor_parallel.linalg.cyclic import CyclicMatrix
 from pmor_parallel.linalg.cyclic_algebra import square_factor
 from pmor_parallel.linalg.norms import spectral_norm
@@ -60,7 +61,7 @@ class SignIteration:
         axis_is_clear: bool = False,
     ) -> None:
         self._iterate, self._layout = iterate, B.layout
-        self._axis_is_clear = axis_is_clear
+        self._axis_is_clear, self._pace = axis_is_clear, Pace()
         self._factors = [iterate.solve_left(B, False), iterate.solve_right(Ct, True)]
         self.record = Convergence("sign", details={"grid": iterate.M.grid.shape})
         #: 0 at working accuracy; otherwise about the relative error of the Gramians.
@@ -154,7 +155,7 @@ class SignIteration:
             limit = np.inf if self._axis_is_clear or distances else _NEARLY_SINGULAR
             if not sizes[0] * sizes[1] < limit:
                 raise AxisPoleError("A is singular to working precision: a pole is at s = 0.", 0)
-            scale = float(np.sqrt(sizes[1] / sizes[0]))
+            scale = self._pace.scale(*sizes)
         for side, Z in enumerate(self._factors):
             image = inverse.multiply(Z, bool(side))
             if not distances and not side:
