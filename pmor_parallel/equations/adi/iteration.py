@@ -29,6 +29,7 @@ DEFAULT_MAX_STEPS = 1000
 # Up to this size the Ritz model can afford to follow several columns with a large basis.
 _SMALL = 3000
 _SEED_STEPS = 3
+_LONGEST_ROUND = 24
 # Updating the Ritz models and planning a round, in steps.
 _PLANNING_COST = 0.7
 _DIVERGED = 1e16
@@ -92,6 +93,8 @@ class AdiIteration:
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
         #: For a caller that knows of a lightly damped pole.
         self.expects_resonance = False
+        #: For a caller that knows that A is negative definite, which leaves no pole to hide.
+        self.is_definite = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf
         #: (s E − A)⁻¹ B at the origin.
@@ -157,6 +160,8 @@ class AdiIteration:
         resonant |= self.expects_resonance or any(model.has_resonance for model in self._models)
         if resonant or self._pencil.layout.n <= _SMALL:
             return 1e-14
+        if self.is_definite:
+            return 1e-5
         return 1e-6 if self._pencil.symmetric else 1e-7
 
     def refine(self, goal: float) -> None:
@@ -224,7 +229,8 @@ class AdiIteration:
         self.record.details["shifts"] += [[p.real, p.imag] for p in planned.shifts]
         coefficients = self._pencil.layout.comm.on_root(step_coefficients, planned.shifts)
         seen = []
-        for _ in range(min(planned.repeats, self._max_steps - len(self.record.residuals))):
+        for step in range(1, min(_LONGEST_ROUND, self._max_steps - len(self.record.residuals)) + 1):
+            before = self.residual
             given = Sides(*(side.active for side in self._sides))
             with self._pencil.relaxed(self._solve_tolerance(goal, len(planned.shifts))):
                 solutions = self._pencil.solve([given] * len(planned.shifts))
@@ -234,6 +240,10 @@ class AdiIteration:
             self.record.residuals.append(self.residual)
             self._monitor.step("adi", len(self.record.residuals), self.residual, goal)
             if not goal < self.residual < _DIVERGED:
+                break
+            if step >= planned.repeats and not planned.is_worth_another(
+                before, self.residual, goal
+            ):
                 break
             for side in self._sides:
                 side.select(goal)
@@ -273,7 +283,7 @@ class AdiIteration:
 
     def _learn(self, seen: list[list[Tall]]) -> None:
         for model, blocks in zip(self._models, zip(*seen, strict=True), strict=True):
-            model.extend(Tall.join(blocks).split_complex())
+            model.show(Tall.join(blocks).split_complex())
 
 
 def _unit(block: Tall) -> Tall:
