@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _ROWS_PER_READ = 1 << 18
 # A function is asked for so many entries at a time that its work arrays stay in cache.
-_TILE_ENTRIES, _TILE_WIDTH = 1 << 15, 1 << 12
+_TILE_ENTRIES, _TILE_WIDTH = 1 << 15, 1 << 10
 _CALLED = "It gets a column i and a row j of indices from 0, and must return every A[i, j]."
 
 

@@ -25,7 +25,7 @@ from pmor_parallel.linalg.woodbury import Woodbury
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.splitting import Splitting
 
-_MOST_STEPS, _LAST_DISTANCE, _SCALE_ABOVE = 40, 1e-6, 1e-2
+_MOST_STEPS, _LAST_DISTANCES, _SCALE_ABOVE = 40, (1e-6, 1e-4), 1e-2
 # An inverse that errs by more than the first is of no use, and nor are Gramians above the second.
 _WORST_INVERSE, _WORST_GRAMIANS = 1e-4, 1e-2
 # Of the factor that only measures how near the poles are to the axis.
@@ -97,8 +97,10 @@ def _iterated(
             factors[k] = compressed(Tall.join(both), _GAUGE_TOLERANCE if k == 2 else TOLERANCE)
         ranks.append(int(layout.comm.max(inverse.rank)))
         record.residuals.append(distance)
-        monitor.step("hsign", len(ranks), distance, _LAST_DISTANCE)
-        if distance <= _LAST_DISTANCE:
+        # This step leaves the square of the distance, which need only be far under the rest.
+        goal = float(np.clip(1e-2 * np.sqrt(worst), *_LAST_DISTANCES))
+        monitor.step("hsign", len(ranks), distance, goal)
+        if distance <= goal:
             record.stop(True, "the iterate has reached its limit")
         else:
             S = S.combined(scale / 2, inverse, 0.5 / scale)

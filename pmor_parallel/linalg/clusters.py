@@ -61,9 +61,12 @@ class Cluster:
     def once(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._comm.on_root(function, *arguments) if self._comm else function(*arguments)
 
-    def qr(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of a matrix of which each rank has some rows, or none."""
-        Q, R = _qr(X)
+    def qr(self, *matrices: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Of matrices of which each rank has some rows, or none. All local work comes first, so
+        that ranks with rows of different matrices do not wait for each other."""
+        return [self._merged(Q, R) for Q, R in [_qr(X) for X in matrices]]
+
+    def _merged(self, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._comm:
             return Q, R
         parts = self._comm.gather(R)

@@ -95,7 +95,7 @@ def _sampled(cluster: Cluster, half: int, block: Rows, size: float) -> LowRank |
     columns, width, most = cluster.halves[1 - half], _FIRST_WIDTH, _largest_rank(cluster) + _SPARE
     while True:
         probes = np.random.default_rng(width).standard_normal((len(columns), width))
-        Q, R = cluster.qr(block @ probes)
+        [(Q, R)] = cluster.qr(block @ probes)
         values = abs(R.diagonal())
         if len(values) < width or values[-_SPARE:].max() <= TOLERANCE * max(size, values.max()):
             return LowRank(Q, cluster.sum(np.asarray(block.T @ Q))[overlap(columns, cluster.own)])

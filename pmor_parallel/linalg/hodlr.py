@@ -142,7 +142,7 @@ def truncated(
     cluster: Cluster, block: LowRank, size: float, tolerance: float = TOLERANCE
 ) -> tuple[LowRank, float]:
     """Against the larger of that size and its own, which is also returned."""
-    (left, R), (right, S) = cluster.qr(block.U), cluster.qr(block.V)
+    (left, R), (right, S) = cluster.qr(*block)
     if not (R.size and S.size):
         return block, size
     X, values, Yt = cluster.once(small_svd, np.nan_to_num(R @ S.T, posinf=0, neginf=0))
