@@ -146,11 +146,12 @@ class Sampled:
 
     def rate(self, z: np.ndarray) -> np.ndarray:
         self._state[self.columns] = self.offsets + self.G @ z
-        return self.F @ self._on_rows(self._state, self.rows)
+        return self.F @ self._on_rows(self._state, self.rows).ravel()
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        size = abs(self.offsets + self.G @ z).max(initial=0.0) or 1e-3
-        steps = 1e-6 * size / (abs(self.G).max(axis=0, initial=0.0) + 1e-100)
+        sizes = abs(self.offsets + self.G @ z)[:, None]
+        sizes = np.maximum(sizes, 1e-4 * (sizes.max(initial=0.0) or 1.0))
+        steps = 1e-5 / ((abs(self.G) / sizes).max(axis=0, initial=0.0) + 1e-100)
         changes = [self.rate(z + move) - self.rate(z - move) for move in np.diag(steps)]
         return np.reshape(changes, (len(z), len(z))).T / (2 * steps)
 
@@ -192,7 +193,8 @@ def on_rows(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], 
             raise
         except Exception as error:
             raise InputError(f"The model's {name} raised {error!r}.") from error
-        values = values.tocsr() if hasattr(values, "tocsr") else np.asarray(values)
+        # A copy, since the function may hand back the same array each time.
+        values = values.tocsr(copy=True) if hasattr(values, "tocsr") else np.array(values)
         wanted = len(rows) if is_partial else len(x)
         if values.shape[:1] != (wanted,) or values.dtype.kind not in "biuf":
             raise InputError(
