@@ -28,7 +28,7 @@ _SAMPLED_ROWS = 256
 # What is assumed of files that are too large to read: two compressed matrices of a mesh.
 _FILE_BYTES_AN_ENTRY, _ENTRIES_A_ROW, _PORTS = 12, 8, 12
 # Measured on example:fractional: per state and level of the tree, and the most that is held whole.
-_HIERARCHICAL_BYTES, _MOST_HELD_WHOLE = 2600, 8192**2
+_HIERARCHICAL_BYTES, _MOST_HELD_WHOLE = 2600, 2048**2
 _IDLE_BYTES, _MARGIN = 200 * 2**20, 1.5
 
 

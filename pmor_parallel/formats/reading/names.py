@@ -81,7 +81,8 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
                 )
         raise _no_model(where, items, sets)
     key = plain_or_only(where, candidates, "A", notes, MANIFEST_ADVICE)
-    time_steps = time_steps_among([item for item in items if item.scope == key[0]])
+    scope = [item for item in items if item.scope == key[0]]
+    time_steps = time_steps_among(scope)
     # With A and Ad side by side, a time step could belong to either.
     if time_steps and sum(other[0] == key[0] for other in candidates) > 1:
         raise _several_models(where, candidates, MANIFEST_ADVICE)
