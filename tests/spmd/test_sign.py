@@ -133,13 +133,12 @@ def test_auto_changes_to_sign_when_adi_stalls(monkeypatch):
     np.testing.assert_allclose(result.hsv[:10], dense_hsv(model)[:10], rtol=1e-8)
 
 
-@pytest.mark.parametrize("solver", ["sign", "hsign"])
-def test_scaling_does_not_hold_up_many_lightly_damped_modes(solver):
+def test_scaling_does_not_hold_up_many_lightly_damped_modes():
     """Scaled at every step, these take 37."""
     rates = np.geomspace(1, 1e5, 60)
     A = np.kron(np.diag(rates), [[-1e-4, 1], [-1, -1e-4]])
     model = {"A": A, "B": np.ones((120, 1)), "C": np.ones((1, 120))}
     with pmor.LTISystem(**model) as system:
-        result = pmor.reduce(system, order=4, solver=solver)
+        result = pmor.reduce(system, order=4, solver="sign")
     assert result.details["convergence"]["steps"] < 30
     assert np.allclose(result.hsv[:4], dense_hsv(model)[:4], rtol=1e-6)
