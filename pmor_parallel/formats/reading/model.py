@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -86,7 +86,7 @@ def _read(source: Path, sources: Mapping[str, str]) -> ModelData:
     if os.path.isdir(source):
         if os.path.lexists(source / MANIFEST_NAME):
             return _read_manifest(source / MANIFEST_NAME, sources)
-        return _read_named(source, sources) if sources else _read_folder(source)
+        return _read_folder(source, sources)
     if source.suffix.lower() == ".toml":
         return _read_manifest(source, sources)
     if is_archive(source):
@@ -120,9 +120,11 @@ def _read_named(source: Path, sources: Mapping[str, str]) -> ModelData:
     return _load(selection, folder, source.resolve().stem, notes)
 
 
-def _read_folder(folder: Path) -> ModelData:
+def _read_folder(folder: Path, sources: Mapping[str, str]) -> ModelData:
     notes: Notes = []
     files = named_files(folder)
+    if sources:
+        return _read_named(_added_to(files, sources) or folder, sources)
     name = folder.resolve().name
     if all(os.path.lexists(folder / file) for file in ("rom.mat", "parametric.json")):
         raise InputError(
@@ -139,21 +141,35 @@ def _read_folder(folder: Path) -> ModelData:
             return _read_file(folder / "rom.mat", name)
         paths = [item.entry.path for item in files]
         # A manifest comes before M and K, since it may add their damping.
-        whole = [path for path in paths if path.suffix.lower() == ".toml"]
-        if not whole and not has_second_order(files) and not is_export(export_roles(files)):
-            whole = [
-                item.entry.path
-                for item in files
-                if item.entry.path.suffix.lower() in (".mat", ".npz") and len(item.name) > 1
-            ]
+        whole = [path for path in paths if path.suffix.lower() == ".toml"] or _containers(files)
         if len(whole) > 1:
             choices = ", ".join(path.name for path in whole[:20]) + ", ..." * (len(whole) > 20)
             raise InputError(f"{folder}: may hold several models: {choices}. Give one of them.")
         if whole:
-            model = _read(whole[0], {})
+            beside = [item for item in files if item.entry.path != whole[0]]
+            is_manifest = whole[0].suffix.lower() == ".toml"
+            model = _read(whole[0], {}) if is_manifest else _read_file(whole[0], beside=beside)
             model.notes.insert(0, f"read {whole[0].name}, the only model in the folder")
             return model
     return _load(_select(folder, files, notes), folder, name, notes)
+
+
+def _containers(files: list[Named]) -> list[Path]:
+    """Of files that are no first-order model together, those that may each hold a whole one."""
+    if has_second_order(files) or is_export(export_roles(files)):
+        return []
+    paths = [item.entry.path for item in files if len(item.name) > 1]
+    return [path for path in paths if path.suffix.lower() in (".mat", ".npz")]
+
+
+def _added_to(files: list[Named], sources: Mapping[str, str]) -> Path | None:
+    """The one file with the folder's model, if `sources` only add to that model."""
+    paths = [item.entry.path for item in files]
+    is_described = any(path.suffix.lower() == ".toml" or path.name == "rom.mat" for path in paths)
+    if is_described or {key.upper() for key in sources} & {*"ABKM"} or has_model(files):
+        return None
+    containers = _containers(files)
+    return containers[0] if len(containers) == 1 else None
 
 
 def _is_nonlinear_result(folder: Path) -> bool:
@@ -171,7 +187,7 @@ def _is_nonlinear_result(folder: Path) -> bool:
         return not nonlinear_models.load_nonlinear(folder).is_linear
 
 
-def _read_file(path: Path, name: str | None = None) -> ModelData:
+def _read_file(path: Path, name: str | None = None, beside: Sequence[Named] = ()) -> ModelData:
     notes: Notes = []
     if name is None and path.name == "rom.mat" and os.path.lexists(path.parent / "nonlinear.json"):
         notes.append("rom.mat holds only the linearization of the result beside it")
@@ -188,10 +204,15 @@ def _read_file(path: Path, name: str | None = None) -> ModelData:
             name = re.sub(f"(?i)(^|[._ -]){role}$", "", stem) or path.resolve().parent.name
             return _load(selection, path.parent, name, notes)
     selection = _select(path, named_variables(entries), notes)
+    selection.among += beside
     return _load(selection, path.parent, name or path.stem, notes)
 
 
 def _select(where: Path, items: list[Named], notes: Notes, member: Path | None = None) -> Selection:
+    return replace(_by_names(where, items, notes, member), among=items)
+
+
+def _by_names(where: Path, items: list[Named], notes: Notes, member: Path | None) -> Selection:
     if member is None and (result := select_result(items)):
         return result
     if has_model(items, member):
@@ -264,10 +285,12 @@ def _read_manifest(path: Path, sources: Mapping[str, str]) -> ModelData:
 def _load(selection: Selection, folder: Path, name: str, notes: Notes) -> ModelData:
     from pmor_parallel.formats.reading.assembly import stated_time_step, with_coordinates
     from pmor_parallel.formats.reading.equations import Addressing
+    from pmor_parallel.formats.reading.unused import note_unused
 
     selection = with_coordinates(selection)
     dt, addressing = stated_time_step(selection.time_steps, notes), Addressing()
     matrices = _assemble(selection, addressing, dt, notes)
+    note_unused(selection, matrices, notes)
     paths = [entry.path for entry in (*selection.matrices.values(), *selection.time_steps)]
     return ModelData(matrices, dt, notes, _checksums(paths + addressing.mappings, folder), name)
 
