@@ -17,6 +17,7 @@ from pmor_parallel.core.errors import InputError
 from pmor_parallel.formats.reading.entries import Entry, Notes
 
 ROLES = "ABCDE"
+COORDINATES = "coordinates"
 MANIFEST_ADVICE = 'Name the matrices in a .toml manifest: [matrices], then A = "FILE:VARIABLE" etc.'
 
 PLAIN = "*"
@@ -88,7 +89,8 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
                 )
         raise _no_model(where, items, sets)
     key = plain_or_only(where, candidates, "A", notes, MANIFEST_ADVICE)
-    time_steps = time_steps_among([item for item in items if item.scope == key[0]])
+    scope = [item for item in items if item.scope == key[0]]
+    time_steps = time_steps_among(scope)
     # With A and Ad side by side, a time step could belong to either.
     if time_steps and sum(other[0] == key[0] for other in candidates) > 1:
         raise _several_models(where, candidates, MANIFEST_ADVICE)
@@ -102,6 +104,7 @@ def select(where: Path, items: list[Named], notes: Notes, member: Path | None = 
         for item in named
         if role in "CDEMK" and role not in chosen and item not in chosen.values()
     ]
+    rivals += [(COORDINATES, item.entry) for item in scope if item.name.lower() == COORDINATES]
     return Selection({role: item.entry for role, item in chosen.items()}, time_steps, rivals)
 
 
