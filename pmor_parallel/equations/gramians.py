@@ -23,7 +23,7 @@ T = TypeVar("T")
 # Up to this size the sign function takes a moment, and its bound is guaranteed.
 _SMALL = 600
 # Up to this size it takes minutes at most, so ADI gets only `_TRIAL_STEPS` to do better.
-_MODERATE, _TRIAL_STEPS = 5000, 150
+_MODERATE, _TRIAL_STEPS = 5000, 200
 
 
 def with_gramians(

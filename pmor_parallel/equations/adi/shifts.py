@@ -50,6 +50,8 @@ class Round(NamedTuple):
 
     def is_worth_another(self, before: float, after: float, goal: float) -> bool:
         """Whether a step like the last beats the plan, or ends the iteration before a round."""
+        if self.repeats < _REAL_REPEATS[0]:  # it was aimed at one resonance
+            return False
         gained = np.log(before / after)
         return bool(gained > self.pace or gained * (self.overhead + 1) > np.log(after / goal))
 
