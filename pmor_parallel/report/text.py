@@ -5,10 +5,10 @@ from __future__ import annotations
 import html
 import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pmor_parallel.core.parametric import ParametricModel
-from pmor_parallel.core.result import Result
+if TYPE_CHECKING:  # the service's client prints with these, and has no NumPy
+    from pmor_parallel.core.result import Result
 
 # What XML forbids, and the surrogates that stand for a file name's undecodable bytes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -41,8 +41,8 @@ def bound_over_gain(result: Result) -> str:
     """What follows an error bound. With parameters, each point has a peak gain of its own."""
     if result.error_bound is None:
         return ""
-    if isinstance(result.rom, ParametricModel):
-        share = result.details.get("relative_error")
+    if "relative_error" in result.details:
+        share = result.details["relative_error"]
         return "" if share is None else f", up to {share:.2g} of each point's peak gain"
     gain = result.details.get("gain")
     return f", {result.error_bound / gain:.2g} of the peak gain" if gain else ""

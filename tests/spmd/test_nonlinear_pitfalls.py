@@ -49,7 +49,7 @@ def outputs(rate, u, times, start):
         ("formal-linear", {"order": 5}, 1e-4),
         ("linearize", {"order": 4, "linear_method": "modal"}, 0.1),
         ("bilinear", {"order": 30}, 1e-3),
-        ("variational", {"order": 15, "bases": "separate"}, 1e-5),
+        ("variational", {"order": 15, "cascade": "separate"}, 1e-5),
     ],
 )
 def test_expansions_about_the_equilibrium_of_a_constant_input(method, options, limit):

@@ -68,6 +68,7 @@ class Projection:
         if self._generation != self._factors.generation:
             self._generation = self._factors.generation
             self._products.forget()
+            self._mass.forget()
         B = Y.dot(system.B)
         if self._recurrence and (images := self._recurrence()) is not None:
             (E,) = self._mass.of(Y, Z)
