@@ -6,6 +6,7 @@ bound on the relative error is that of Green, IEEE Trans. Automat. Control 33 (1
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -54,10 +55,7 @@ def stochastic(working: Working) -> Member:
     is_filled = not np.array_equal(own.D, given.D)
     is_required = working.options.preserve == "minimum-phase"
     P = lyapunov(own.A.T, own.B @ own.B.T)
-    try:
-        Q = riccati(own.A, P @ own.C.T + own.B @ own.D.T, 0 * P, -own.D @ own.D.T, -own.C.T)
-    except NumericalError as error:
-        raise NumericalError(f"{error} G must have full rank at every frequency.") from error
+    Q, is_exact = _of_spectral_factor(own, P, _FILLING * working.gain)
     balanced = balanced_by(own, P, Q)
 
     def is_of_minimum_phase(model: ReducedModel) -> bool:
@@ -65,7 +63,7 @@ def stochastic(working: Working) -> Member:
 
     def reduced(order: int) -> Small:
         model, rest = balanced.leading(order).model, balanced.hsv[order:]
-        is_bounded = not is_filled and (rest < 1 - 1e-10).all()
+        is_bounded = is_exact and not is_filled and (rest < 1 - 1e-10).all()
         bound = float(np.expm1(min(2 * np.arctanh(rest).sum(), 700.0))) if is_bounded else None
         small = Small(with_feedthrough(model, given.D), {"relative_error_bound": bound})
         if is_filled:
@@ -83,6 +81,22 @@ def stochastic(working: Working) -> Member:
         return replace(small, model=transposed(small.model)) if is_tall else small
 
     return Member(balanced.hsv, reduced)
+
+
+def _of_spectral_factor(
+    model: ReducedModel, P: np.ndarray, floor: float
+) -> tuple[np.ndarray, bool]:
+    """Its observability Gramian, and whether G Gᴴ was factorized as it is.
+
+    With a zero on the axis, rounding decides if that can be done. Adding floor² settles it.
+    """
+    B, R = P @ model.C.T + model.B @ model.D.T, model.D @ model.D.T
+    with suppress(NumericalError):
+        return riccati(model.A, B, 0 * P, -R, -model.C.T), True
+    try:
+        return riccati(model.A, B, 0 * P, -R - floor**2 * np.eye(len(R)), -model.C.T), False
+    except NumericalError as error:
+        raise NumericalError(f"{error} G must have full rank at every frequency.") from error
 
 
 def _right_zero(model: ReducedModel, slowest: float, fastest: float) -> complex | None:
