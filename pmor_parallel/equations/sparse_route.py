@@ -87,7 +87,9 @@ class _Route:
         if adi.slowest_rate < _NEARLY_ZERO * search.scale:
             self._first_search(search.near_zero)
         elif self._pencil.definiteness() == -1:
-            if self._pencil.symmetric and not system.constraints:
+            # To prove E definite would take another factorization.
+            may_be_definite = system.comm.all((system.E.diagonal() > 0).all())
+            if self._pencil.symmetric and not system.constraints and may_be_definite:
                 return self._as_definite(gramians, adi)
         elif not is_diagonally_stable(system):
             self._first_search(lambda: search.near(0.0))
@@ -176,6 +178,4 @@ class _Route:
             self._mass = self._mass or regular_mass(self._system.E, self._settings)
             solve_mass = self._mass.solve
         monitor, limit = self._log.monitor, self._options.max_iterations
-        return KrylovProjection(
-            name, pencil, sides, solve_mass, origin, monitor, limit, lambda: adi.is_definite
-        )
+        return KrylovProjection(name, pencil, sides, solve_mass, origin, monitor, limit, adi)

@@ -114,3 +114,14 @@ def test_the_recurrence_gives_the_factors_images(seed):
             AZ, EZ = (M.multiply(adi.right).whole() for M in (system.A, system.E))
     assert Z.shape[1] > 3 * B.shape[1]
     np.testing.assert_allclose(np.hstack([B, EZ]) @ adi.images(), AZ, atol=1e-11 * abs(AZ).max())
+
+
+@pytest.mark.parametrize("asked", [{"order": 6}, {"rtol": 1e-4}, {"order": 3, "solver": "krylov"}])
+def test_slow_poles_that_hide_from_the_residual_and_from_the_dc_gain_are_kept(asked):
+    rates = np.concatenate([[1e-8, 3e-8], np.geomspace(1, 16, 3100)])
+    B = np.concatenate([[1e-4, 3e-4], np.full(3100, 0.2)])
+    C = np.concatenate([[1e-4, -1e-4], np.full(3100, 0.2)])
+    result = pmor.reduce(pmor.LTISystem(scipy.sparse.diags(-rates), B, C), "bt", **asked)
+    s = 1j * np.geomspace(1e-9, 1e5, 60)
+    exact = (B * C / (s[:, None] + rates)).sum(axis=1)
+    assert abs(exact - result.rom.transfer(s).ravel()).max() <= result.error_bound

@@ -30,6 +30,8 @@ DEFAULT_MAX_STEPS = 1000
 _SMALL = 3000
 _SEED_STEPS = 3
 _LONGEST_ROUND = 24
+# A shift does next to nothing for a pole that is this many times slower.
+_REACH = 30
 # Updating the Ritz models and planning a round, in steps.
 _PLANNING_COST = 0.7
 _DIVERGED = 1e16
@@ -97,6 +99,7 @@ class AdiIteration:
         self.is_definite = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf
+        self._slowest_pole = np.inf
         #: (s E − A)⁻¹ B at the origin.
         self.steady_state = self._explore(B, origin)
         self._ports, self._slot = (B, Ct), Slot()
@@ -159,15 +162,19 @@ class AdiIteration:
         """Above this residual, poles that matter may not have shown themselves yet.
 
         A resonance can hold little of B and still dominate G, so it takes a closer look, which
-        a small model can afford in any case.
+        a small model can afford in any case. So can a pole that is far slower than every shift.
         """
         resonant = any(imag > -3 * real for real, imag in self.record.details["shifts"])
         resonant |= self.expects_resonance or any(model.has_resonance for model in self._models)
         if resonant or self._pencil.layout.n <= _SMALL:
             return 1e-14
-        if self.is_definite:
-            return 1e-5
-        return 1e-6 if self._pencil.symmetric else 1e-7
+        usual = 1e-5 if self.is_definite else 1e-6 if self._pencil.symmetric else 1e-7
+        slowest_shift = min((np.hypot(*p) for p in self.record.details["shifts"]), default=0.0)
+        return max(usual * self.trust_down_to(float(slowest_shift)), 1e-14)
+
+    def trust_down_to(self, rate: float) -> float:
+        """1 for a solver that has come near the slowest pole, and less the further off it is."""
+        return 1 / max(rate / (_REACH * self._slowest_pole), 1.0) ** 2
 
     def refine(self, goal: float) -> None:
         """Iterate until both relative residuals are under the goal; `record` says if they are."""
@@ -199,6 +206,7 @@ class AdiIteration:
             if growth := max(block.norm() for block in solved):
                 rate = max(block.norm() for block in slow) / growth
                 self.slowest_rate = min(self.slowest_rate, rate)
+                self._slowest_pole = 1 / growth  # past the first step, from a unit vector
             solved = [_unit(block) for block in solved]
             slow = [pencil.E(block, bool(dual)) for dual, block in enumerate(solved)]
             fast = [_unit(pencil.A(block, bool(dual))) for dual, block in enumerate(fast)]

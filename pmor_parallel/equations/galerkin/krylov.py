@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from pmor_parallel.core.errors import UnstableModelError
 from pmor_parallel.core.progress import Convergence, Monitor
+from pmor_parallel.equations.adi import AdiIteration
 from pmor_parallel.equations.galerkin.side import ProjectedSide
 from pmor_parallel.linalg.pencil import Pencil, solve_split
 from pmor_parallel.linalg.shifted import Sides
@@ -34,10 +35,10 @@ class KrylovProjection:
         origin: float,
         monitor: Monitor,
         max_steps: int | None,
-        is_definite: Callable[[], bool],
+        adi: AdiIteration,
     ) -> None:
-        """The inverse powers are those of A − origin × E."""
-        self._is_definite = is_definite
+        """The inverse powers are those of A − origin × E. `adi` only tells of the spectrum."""
+        self._adi = adi
         self._pencil, self._sides, self._solve_mass = pencil, sides, solve_mass
         self._origin, self._monitor, self._max_steps = origin, monitor, max_steps
         self.record = Convergence(name, True, "there is nothing to solve", details={"blocks": 0})
@@ -59,7 +60,10 @@ class KrylovProjection:
 
     @property
     def trusted_residual(self) -> float:
-        return 1e-6 if self._is_definite() else _ROUNDING
+        if not self._adi.is_definite:
+            return _ROUNDING
+        reached = min((side.slowest_rate for side in self._sides if side.width), default=0.0)
+        return max(1e-6 * self._adi.trust_down_to(reached), _ROUNDING)
 
     def refine(self, goal: float) -> None:
         record, most = self.record, _MOST_COLUMNS[self.record.solver]

@@ -28,6 +28,8 @@ class ProjectedSide:
         self._weights, self.residual = np.zeros((0, 0)), float(bool(self._size))
         #: The rightmost pole of the latest projection, if that was not stable.
         self.unstable_pole: complex | None = None
+        #: The size of that pole, stable or not.
+        self.slowest_rate = np.inf
 
     @property
     def width(self) -> int:
@@ -41,9 +43,11 @@ class ProjectedSide:
         if not self.width:
             return
         comm, load = self._pencil.layout.comm, self.basis.V.dot(self.B)
-        weights, self.unstable_pole = comm.on_root(
+        weights, pole = comm.on_root(
             _small_factor, *self.basis.projected(), load, self._pencil.symmetric
         )
+        self.unstable_pole = pole if weights is None else None
+        self.slowest_rate = np.inf if pole is None else abs(pole)
         if weights is not None and (residual := self._residual_of(weights)) < self.residual:
             self._weights, self.residual = weights, residual
 
@@ -66,20 +70,21 @@ class ProjectedSide:
 def _small_factor(
     A: np.ndarray, E: np.ndarray, B: np.ndarray, is_symmetric: bool
 ) -> tuple[np.ndarray | None, complex | None]:
-    """The factor of the projected Gramian; or else the pole that rules it out."""
+    """The factor of the projected Gramian, if there is one, and the rightmost pole."""
     if is_symmetric:
         with suppress(np.linalg.LinAlgError):
             poles, vectors = scipy.linalg.eigh(A, E)
             if poles[-1] >= 0:
                 return None, complex(poles[-1])
             modal = vectors.T @ B
-            return vectors @ _trimmed(modal @ modal.T / -np.add.outer(poles, poles)), None
+            gramian = modal @ modal.T / -np.add.outer(poles, poles)
+            return vectors @ _trimmed(gramian), complex(poles[-1])
     try:
         A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     except np.linalg.LinAlgError:
         return None, None
     pole = max(np.linalg.eigvals(A), key=lambda value: value.real)
-    return (None, complex(pole)) if pole.real >= 0 else (_trimmed(lyapunov(A.T, B @ B.T)), None)
+    return None if pole.real >= 0 else _trimmed(lyapunov(A.T, B @ B.T)), complex(pole)
 
 
 def _trimmed(X: np.ndarray) -> np.ndarray:
