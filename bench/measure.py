@@ -15,12 +15,14 @@ from typing import Any, TypeVar
 
 import pmor_parallel as pmor
 from bench.models import located
+from pmor_parallel.cli.startup import avoid_slow_huge_pages
 from pmor_parallel.jobs.mpiexec import launch_environment, mpiexec_command
 
 T = TypeVar("T")
 CHECKOUT = Path(__file__).resolve().parents[1]
 PROGRAMS = CHECKOUT / "bench" / "programs"
 _THREADS = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+avoid_slow_huge_pages()  # the command does so for itself, and the peers shall gain as much
 ONE_THREAD = {**os.environ, **dict.fromkeys(_THREADS, "1")}
 _NOT_CONVERGED = 3
 

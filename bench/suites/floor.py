@@ -18,14 +18,21 @@ def _sparse(bench: Bench) -> Table:
         *("model", "ranks", "start-up", "reading", "factorizations", "solves", "the rest"),
         *("factorizations and solves / all after start-up", "MiB, busiest rank"),
     )
+    jobs = {}
     for model in sparse.cases(bench):
-        for ranks, run in enumerate(sparse.our_runs(bench, model), 1):
+        jobs[label(model)] = sparse.our_runs(bench, model)
+        if "convdiff" in model:
+            jobs[f"{label(model)}, by LU"] = sparse.our_runs(
+                bench, model, "--linear-solver", "petsc"
+            )
+    for name, runs in jobs.items():
+        for ranks, run in enumerate(runs, 1):
             details = run.result.details
             job, reading = details["seconds"], details["phase_seconds"]["load"]
             counts = details["linear_solver"]
             factorizing, solving = counts["seconds"]["factorize"], counts["seconds"]["solve"]
             table.add(
-                *(label(model), ranks, seconds(run.seconds - job), seconds(reading)),
+                *(name, ranks, seconds(run.seconds - job), seconds(reading)),
                 f"{seconds(factorizing)} ({counts['factorizations']})",
                 f"{seconds(solving)} ({counts['solved_columns']})",
                 seconds(job - reading - factorizing - solving),

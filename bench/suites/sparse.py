@@ -20,8 +20,8 @@ def cases(bench: Bench) -> dict[str, float | None]:
     )
 
 
-def our_runs(bench: Bench, model: str) -> list[Run]:
-    return bench.one_and_two(model, "--order", bench.sized(40, 10))
+def our_runs(bench: Bench, model: str, *flags: str) -> list[Run]:
+    return bench.one_and_two(model, "--order", bench.sized(40, 10), *flags)
 
 
 def against_pymor(bench: Bench) -> list[Table]:

@@ -28,7 +28,7 @@ def avoid_slow_huge_pages(balloons: Path = _BALLOONS) -> None:
     """Call it before NumPy is imported.
 
     A virtual machine that hands its free huge pages back to the host gets each again so slowly
-    that a large array fills ten times faster without them.
+    that a large array can fill ten times faster without them.
     """
     for features in balloons.glob("virtio*/features"):
         if text_or_empty(features)[_FREE_PAGE_REPORTING:].startswith("1"):
