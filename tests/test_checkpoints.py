@@ -93,7 +93,7 @@ def test_kept_gramians_serve_another_order(tmp_path, solver):
 
 
 def test_sigterm_reaches_the_ranks_that_were_started(tmp_path):
-    job = ["example:heat2d,grid=200", "-o", tmp_path / "out", "--ranks", 2, "--rtol", 1e-10]
+    job = ["example:heat2d,grid=300", "-o", tmp_path / "out", "--ranks", 2, "--rtol", 1e-10]
     command = [*PMOR, "reduce", *map(str, job)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=user_environment(), **pipes) as process:

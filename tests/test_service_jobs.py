@@ -7,7 +7,8 @@ from tests.service_load import under_kills
 from tests.service_support import relative_error, serving
 from tests.slurm_support import until
 
-LONG = "example:heat3d,grid=40"
+# Every test ends this job early, and must not find it done.
+LONG = "example:heat3d,grid=60"
 
 
 def processes_in(folder):
@@ -51,7 +52,7 @@ def test_a_job_is_stopped_at_a_limit(flag, words, tmp_path):
 
 
 def test_a_job_resumes_after_a_stop_and_after_the_loss_of_all_processes(models, tmp_path):
-    model = models / "rail_20209.mat"
+    model = models / "rail_79841.mat"
     with serving(tmp_path / "data") as server:
         job = server.submit(upload=server.upload({model.name: model.read_bytes()}))
         server.until_it_iterates(job)

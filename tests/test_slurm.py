@@ -16,7 +16,7 @@ from tests.slurm_support import until
 
 AWKWARD = "a b'\"%j\\$(touch ran)`touch ran`é\n#SBATCH --partition=closed\n#PBS -q closed\n"
 # Long enough to be caught at work, with a checkpoint after each round to show that it is.
-SLOW = ("example:convdiff2d,grid=140", "--order", 10, "--solver", "adi", "--ranks", 2)
+SLOW = ("example:convdiff2d,grid=160", "--order", 10, "--linear-solver", "mumps", "--ranks", 2)
 WATCHED = (*SLOW, "--checkpoint-interval", 0)
 
 
