@@ -95,7 +95,7 @@ class AdiIteration:
         self.record = Convergence("adi", True, "there is nothing to solve", details={"shifts": []})
         #: For a caller that knows of a lightly damped pole.
         self.expects_resonance = False
-        #: For a caller that knows that A is negative definite, which leaves no pole to hide.
+        #: For a caller that knows that A is negative definite, so that no pole is a resonance.
         self.is_definite = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf

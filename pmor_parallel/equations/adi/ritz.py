@@ -35,20 +35,18 @@ class RitzModel:
         self._pencil, self._capacity = pencil, capacity
         self._basis = PencilBasis(pencil, transposed, constraints, capacity)
         self._waiting = Tall.zeros(pencil.layout, 0)
-        self._projected = np.zeros((2, 0, 0))
         #: Whether a lightly damped pole has shown itself, however little of the residual it holds.
         self.has_resonance = False
         #: The weightiest Ritz values right of the axis, converged or not.
         self.suspects: list[complex] = []
 
     def state(self) -> State:
-        A, E = self._projected
+        A, E = self._basis.projected()
         parts = {"basis": self._basis.V, "waiting": self._waiting, "A": A, "E": E}
         return {**parts, "has_resonance": self.has_resonance}
 
     def restore(self, state: State) -> None:
-        self._projected = np.array([state["A"], state["E"]])
-        self._basis.reset(state["basis"], self._projected)
+        self._basis.reset(state["basis"], np.array([state["A"], state["E"]]))
         self._waiting = state.get("waiting", Tall.zeros(self._pencil.layout, 0))
         self.has_resonance = state["has_resonance"]
 
@@ -64,7 +62,9 @@ class RitzModel:
         if self._waiting.width:
             self._extend()
         comm = self._pencil.layout.comm
-        pairs = comm.on_root(self._ritz_pairs, self._basis.V.dot(residual))
+        pairs = comm.on_root(
+            self._ritz_pairs, *self._basis.projected(), self._basis.V.dot(residual)
+        )
         self._refuse_unstable(pairs)
         values = pairs.values
         by_weight = values[np.argsort(-pairs.weights)]
@@ -82,10 +82,8 @@ class RitzModel:
         if min(self._basis.V.width + block.width, self._pencil.layout.n) > self._capacity:
             self._basis.reset(nothing, np.zeros((2, 0, 0)))
         self._basis.extend(block, tolerance=1e-8)
-        self._projected = self._basis.projected()
 
-    def _ritz_pairs(self, residual: np.ndarray) -> _RitzPairs:
-        A, E = self._projected
+    def _ritz_pairs(self, A: np.ndarray, E: np.ndarray, residual: np.ndarray) -> _RitzPairs:
         try:
             if self._pencil.symmetric:
                 values, vectors = scipy.linalg.eigh(A, E)

@@ -34,8 +34,8 @@ class Side:
         self.factor = GrowingColumns(pencil.layout, self._compress_at)
         #: Counts compressions. Between two of them, the factor's columns do not change.
         self.generation = 0
-        #: Known until the factor is compressed or restored.
-        self.recurrence: Recurrence | None = Recurrence(B.width)
+        #: Of the right factor, until that is compressed or restored.
+        self.recurrence = None if transposed else Recurrence(B.width)
         self._W = B.copy()
         self._active = B.width
         # A few fixed mixtures of the residual's columns stand for all of them in the Ritz model.
