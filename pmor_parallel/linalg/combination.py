@@ -11,6 +11,7 @@ import scipy.sparse
 from pmor_parallel.linalg.direct import DirectSolver, NotDefiniteError
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.packages import Structure
+from pmor_parallel.linalg.sparse import identity_rows
 from pmor_parallel.linalg.symmetrizing import similarity, symmetrizer
 
 # Under this order, a factorization takes less time than the search for a symmetric form.
@@ -193,8 +194,7 @@ def _on_common_pattern(
     terms: Sequence[scipy.sparse.csr_matrix], layout: Layout
 ) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
     """The union of the patterns and the diagonal, and each term's values on it, a row a term."""
-    pattern = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
-    pattern, marks = pattern.astype(bool), []
+    pattern, marks = identity_rows(layout).astype(bool), []
     for term in terms:
         term.sum_duplicates()
         places = np.ones(term.nnz, bool), term.indices, term.indptr

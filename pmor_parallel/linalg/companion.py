@@ -14,7 +14,7 @@ import scipy.sparse
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.quadratic import Quadratic
 from pmor_parallel.linalg.shifted import GroupedSolver, Sides, SolveSettings
-from pmor_parallel.linalg.sparse import SparseMatrix
+from pmor_parallel.linalg.sparse import SparseMatrix, identity_rows
 from pmor_parallel.linalg.tall import Tall
 
 
@@ -44,7 +44,7 @@ class CompanionMatrix(SparseMatrix):
         damping = alpha * M + beta * K
         damping = damping if quadratic.D is None else damping + quadratic.D.local_rows()
         layout = quadratic.M.layout
-        rows = placed(_identity(layout), 0, 1) - placed(K, 1, 0) - placed(damping, 1, 1)
+        rows = placed(identity_rows(layout), 0, 1) - placed(K, 1, 0) - placed(damping, 1, 1)
         super().__init__(doubled(layout), rows)
         self.quadratic = quadratic
         self.left = self.right = np.ones(2 * layout.local_size)
@@ -59,7 +59,7 @@ class CompanionMatrix(SparseMatrix):
 
 def companion_mass(quadratic: Quadratic) -> SparseMatrix:
     layout = quadratic.M.layout
-    rows = placed(_identity(layout), 0, 0) + placed(quadratic.M.local_rows(), 1, 1)
+    rows = placed(identity_rows(layout), 0, 0) + placed(quadratic.M.local_rows(), 1, 1)
     return SparseMatrix(doubled(layout), rows)
 
 
@@ -94,10 +94,6 @@ class CompanionSolver(GroupedSolver):
             )
             for s, (x, y), (f, _), (_, g) in solved
         ]
-
-
-def _identity(layout: Layout) -> scipy.sparse.csr_matrix:
-    return scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
 
 
 def placed(rows: scipy.sparse.csr_matrix, row: int, column: int) -> scipy.sparse.csr_matrix:

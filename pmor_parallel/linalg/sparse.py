@@ -34,8 +34,7 @@ class SparseMatrix:
 
     @classmethod
     def identity(cls, layout: Layout) -> SparseMatrix:
-        rows = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
-        return cls(layout, rows)
+        return cls(layout, identity_rows(layout))
 
     @classmethod
     def decoupled(cls, matrix: Any, states: Sequence[int], diagonal: np.ndarray) -> SparseMatrix:
@@ -43,7 +42,7 @@ class SparseMatrix:
         layout, rows = matrix.layout, matrix.local_rows()
         owners = np.repeat(np.asarray(layout.rows), np.diff(rows.indptr))
         rows.data[np.isin(rows.indices, states) | np.isin(owners, states)] = 0.0
-        own = scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
+        own = identity_rows(layout)
         return cls(layout, rows + scipy.sparse.csr_matrix(own.multiply(diagonal[:, None])))
 
     def local_rows(self) -> scipy.sparse.csr_matrix:
@@ -123,6 +122,11 @@ class SparseMatrix:
         for matrix in (self.petsc, self._transposed):
             if matrix is not None:
                 matrix.destroy()
+
+
+def identity_rows(layout: Layout) -> scipy.sparse.csr_matrix:
+    """This rank's rows of the identity. Not collective."""
+    return scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
 
 
 def create_aij(rows: scipy.sparse.csr_matrix, n: int, comm: Any) -> Any:

@@ -16,9 +16,10 @@ from pmor_parallel.linalg.direct import DirectSolver
 from pmor_parallel.linalg.ghosts import Ghosts
 from pmor_parallel.linalg.groups import RankGroups
 from pmor_parallel.linalg.lifetime import destroying
+from pmor_parallel.linalg.sparse import identity_rows
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
-from pmor_parallel.systems.nonlinear_terms import FunctionTerm, Sparse, Term, identity_rows
+from pmor_parallel.systems.nonlinear_terms import FunctionTerm, Sparse, Term
 from pmor_parallel.systems.scaled_basis import mass_roots
 from pmor_parallel.systems.spread import SpreadByRows
 

@@ -14,6 +14,7 @@ from pmor_parallel.core.nonlinear_parts import on_rows
 from pmor_parallel.linalg import distribute
 from pmor_parallel.linalg.ghosts import Ghosts
 from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.sparse import identity_rows
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.dynamics import Dynamics
 from pmor_parallel.systems.function_checks import (
@@ -29,7 +30,6 @@ from pmor_parallel.systems.nonlinear_terms import (
     FunctionTerm,
     Sparse,
     Term,
-    identity_rows,
     jacobian_rows,
 )
 from pmor_parallel.systems.spread import unless_closed

@@ -214,10 +214,6 @@ class FunctionTerm:
 Term = FormulaTerm | FunctionTerm
 
 
-def identity_rows(layout: Layout) -> Sparse:
-    return scipy.sparse.eye(layout.local_size, layout.n, layout.rows.start, format="csr")
-
-
 def jacobian_rows(jacobian: Callable[..., Any], x: np.ndarray, rows: np.ndarray) -> Sparse:
     """From a user's function, as `on_rows` has it."""
     values = jacobian(x, rows)
