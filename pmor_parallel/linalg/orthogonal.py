@@ -10,6 +10,7 @@ from pmor_parallel.linalg.tall import Tall
 
 # Rows factorized at a time: a block that stays in cache, and no second copy of the matrix.
 _BLOCK_ENTRIES = 2**20
+_ALIKE = 0.99
 
 
 def triangular_factor(X: Tall) -> np.ndarray:
@@ -60,6 +61,7 @@ def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) 
     """An orthonormal basis of what X adds to the orthonormal columns of `against`.
 
     A direction is dropped when under `tolerance` of it is new, with columns scaled to length 1.
+    The strongest come first, so a caller may take the leading ones on any number of ranks.
     """
     norms = X.column_norms()
     Q = X.columns(norms > 0) * (1 / norms[norms > 0])
@@ -68,7 +70,11 @@ def orthonormal(X: Tall, against: Tall | None = None, tolerance: float = 1e-12) 
         if against is not None and against.width:
             Q = Q - against @ against.conj().dot(Q)
         values, rotation = _leading_directions(Q)
-        Q = Q @ (rotation[:, values > limit] / values[values > limit])
+        mixing = rotation[:, values > limit] / values[values > limit]
+        if 0 < mixing.shape[1] == Q.width and values[-1] > _ALIKE * values[0]:
+            # Rounding would pick these singular vectors, so the columns keep their places.
+            mixing = mixing @ rotation.conj().T
+        Q = Q @ mixing
     return Q
 
 

@@ -44,6 +44,13 @@ def test_orthonormal_spans_the_columns_and_drops_dependent_ones(n):
     np.testing.assert_allclose(Q @ (Q.T @ X.whole()), X.whole(), atol=1e-14)
 
 
+def test_rounding_does_not_choose_the_order_of_an_orthonormal_basis():
+    layout = Layout(WORLD, 50)
+    X, noise = Tall.random(layout, 4), Tall.random(layout, 4, seed=1)
+    Q, disturbed = (orthonormal(Y).whole() for Y in (X, X + noise * 1e-15))
+    np.testing.assert_allclose(abs(Q.T @ disturbed), np.eye(4), atol=1e-10)
+
+
 def test_random_columns_do_not_depend_on_the_ranks():
     alone = Tall.random(Layout(Communicator.alone(), 11), 3, seed=5).local
     np.testing.assert_array_equal(Tall.random(Layout(WORLD, 11), 3, seed=5).whole(), alone)
