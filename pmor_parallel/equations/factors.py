@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from pmor_parallel.core.progress import Convergence
+from pmor_parallel.equations.adi.recurrence import Recurrences
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
 from pmor_parallel.systems.splitting import Splitting
@@ -69,8 +70,8 @@ class Gramians:
     dc_gain: np.ndarray | None
     #: If the pencil is known to be symmetric and definite: about its fastest pole over its slowest.
     span: float | None = None
-    #: Gives M with A Z = [B, E Z] M for the right factor Z, where that holds to rounding.
-    images: Callable[[], np.ndarray | None] | None = None
+    #: Gives ADI's recurrences, where they hold to rounding.
+    recurrences: Callable[[], Recurrences | None] | None = None
 
     @classmethod
     def of(

@@ -116,7 +116,7 @@ class _Route:
         adi.is_definite = True
         is_exact = gramians.factors is adi and not self._pencil.is_iterative
         span = max(self._search.scale / adi.slowest_rate, 1.0)
-        return replace(gramians, span=span, images=adi.images if is_exact else None)
+        return replace(gramians, span=span, recurrences=adi.recurrences if is_exact else None)
 
     def _first_search(self, unless_definite: Callable[[], None]) -> None:
         system, self._has_searched = self._system, True

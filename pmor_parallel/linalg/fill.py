@@ -33,13 +33,13 @@ def mesh_dimension(terms: Sequence[SquareMatrix]) -> int:
     densest = max(terms, key=lambda term: term.nonzeros)
     layout = densest.layout
     seeds = np.random.default_rng(0).integers(layout.n, size=_SEEDS)
-    reached = np.asarray(layout.rows)[:, None] == seeds
+    reached = (seeds[:, None] == np.arange(layout.rows.start, layout.rows.stop)).T
     noise = Tall.random(layout, _SEEDS).local + 1  # so that no sum cancels to zero
     counts = []
     for _ in range(2 * _HOPS):
         front = Tall(layout, noise * reached)
         reached |= densest.multiply(front).local != 0
-        counts.append(layout.comm.sum(reached.sum(axis=0)))
+        counts.append(layout.comm.sum([np.count_nonzero(column) for column in reached.T]))
     if counts[-1].max() > layout.n / 4:
         return 3
     growth = (counts[-1] / counts[_HOPS - 1]).max()

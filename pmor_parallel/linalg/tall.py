@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from pmor_parallel.linalg.layout import Layout
 from pmor_parallel.linalg.stack import PETSc
@@ -87,6 +88,13 @@ class Tall:
 
     def scaled_rows(self, factors: np.ndarray) -> Tall:
         return self.like(self.local * factors[:, None])
+
+    def become_sum(self, weights: np.ndarray, terms: Sequence[Tall]) -> None:
+        """Overwrite it with a weighted sum of real matrices, without a work array."""
+        np.multiply(terms[0].local, weights[0], out=self.local)
+        for weight, term in zip(weights[1:], terms[1:], strict=True):
+            if weight and self.local.size:
+                daxpy(term.local.ravel("F"), self.local.ravel("F"), a=weight)
 
     def __add__(self, other: Tall) -> Tall:
         return self.like(self.local + other.local)

@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 import pmor_parallel as pmor
 from pmor_parallel.core.progress import Monitor
 from pmor_parallel.equations.adi import AdiIteration, side
+from pmor_parallel.equations.adi.recurrence import implied_mass
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.pencil import SparsePencil
 from pmor_parallel.linalg.shifted import SolveSettings
+from pmor_parallel.reduction.balancing import hankel
 from pmor_parallel.systems.lti import matrices_of
 from tests.reference import dense, example, oscillator, random_model, sampled_error, transfer
 
@@ -113,7 +116,42 @@ def test_the_recurrence_gives_the_factors_images(seed):
             Z, B = adi.right.whole(), system.B.whole()
             AZ, EZ = (M.multiply(adi.right).whole() for M in (system.A, system.E))
     assert Z.shape[1] > 3 * B.shape[1]
-    np.testing.assert_allclose(np.hstack([B, EZ]) @ adi.images(), AZ, atol=1e-11 * abs(AZ).max())
+    implied = np.hstack([B, EZ]) @ adi.recurrences().right
+    np.testing.assert_allclose(implied, AZ, atol=1e-11 * abs(AZ).max())
+
+
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_the_two_recurrences_give_the_product_of_the_factors(outputs):
+    model = random_model(outputs, n=150, inputs=3, outputs=outputs, symmetric=True)
+    model["B"][:, 0] *= 1e-3  # so that a direction rests
+    with pmor.LTISystem(**model) as given:
+        system = matrices_of(given)
+        with destroying(SparsePencil(system.A, system.E, SolveSettings())) as pencil:
+            adi = AdiIteration(pencil, system.B, system.Ct, Monitor())
+            adi.refine(1e-9)
+    Z, Y, known = adi.right.whole(), adi.left.whole(), adi.recurrences()
+    mass = implied_mass(known.right, known.left, Y.T @ known.residual.whole(), model["C"] @ Z)
+    np.testing.assert_allclose(mass, Y.T @ model["E"] @ Z, atol=1e-11 * abs(mass).max())
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-6, np.nan])
+def test_the_factors_are_multiplied_only_if_their_implied_product_is_wrong(error, monkeypatch):
+    n, multiplied, multiply = 3100, [], hankel.Projection._multiplied
+    rates, rng = np.geomspace(1, 100, n), np.random.default_rng(0)
+    B, C = rng.standard_normal((n, 2)), rng.standard_normal((3, n))
+    monkeypatch.setattr(hankel, "implied_mass", lambda *known: implied_mass(*known) * (1 + error))
+    monkeypatch.setattr(
+        hankel.Projection, "_multiplied", lambda *args: multiplied.append(1) or multiply(*args)
+    )
+    with pmor.LTISystem(scipy.sparse.diags(-rates), B, C) as system:
+        hsv = pmor.reduce(system, order=4, solver="adi").hsv
+    cauchy = 1 / (rates[:, None] + rates)
+    product = scipy.sparse.linalg.aslinearoperator(B @ B.T * cauchy).dot(
+        scipy.sparse.linalg.aslinearoperator(C.T @ C * cauchy)
+    )
+    squares = scipy.sparse.linalg.eigs(product, 4, v0=np.ones(n), return_eigenvectors=False)
+    np.testing.assert_allclose(hsv[:4], np.sort(squares.real)[::-1] ** 0.5, rtol=1e-5)
+    assert bool(multiplied) == (error != 0)
 
 
 @pytest.mark.parametrize("asked", [{"order": 6}, {"rtol": 1e-4}, {"order": 3, "solver": "krylov"}])

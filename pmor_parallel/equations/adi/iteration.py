@@ -15,6 +15,7 @@ import numpy as np
 from pmor_parallel.core.errors import UnstableModelError
 from pmor_parallel.core.keeping import Keeper, Slot, State, part_of, prefixed
 from pmor_parallel.core.progress import Convergence, Monitor
+from pmor_parallel.equations.adi.recurrence import Recurrences
 from pmor_parallel.equations.adi.ritz import RitzModel
 from pmor_parallel.equations.adi.shifts import Round, favouring_slow, next_round
 from pmor_parallel.equations.adi.side import Side
@@ -141,12 +142,19 @@ class AdiIteration:
     @property
     def left(self) -> Tall:
         """Y with Q ≈ Y Yᵀ."""
-        return self._sides[0 if self._is_self_dual else 1].factor.tall
+        return self._dual_side.factor.tall
 
-    def images(self) -> np.ndarray | None:
-        """M with A Z = [B, E Z] M, as accurately as the solves were made, while it is known."""
-        recurrence = self._sides[0].recurrence
-        return recurrence.images if recurrence else None
+    def recurrences(self) -> Recurrences | None:
+        """None once the right factor has been compressed or restored."""
+        right, left = self._sides[0].recurrence, self._dual_side.recurrence
+        if right is None:
+            return None
+        residual = self._sides[0].whole_residual @ right.rotation.T
+        return Recurrences(right.images, left.images if left else None, residual)
+
+    @property
+    def _dual_side(self) -> Side:
+        return self._sides[0 if self._is_self_dual else 1]
 
     @property
     def generation(self) -> int:

@@ -34,8 +34,8 @@ class Side:
         self.factor = GrowingColumns(pencil.layout, self._compress_at)
         #: Counts compressions. Between two of them, the factor's columns do not change.
         self.generation = 0
-        #: Of the right factor, until that is compressed or restored.
-        self.recurrence = None if transposed else Recurrence(B.width)
+        #: Until the factor is compressed or restored.
+        self.recurrence: Recurrence | None = Recurrence(B.width)
         self._W = B.copy()
         self._active = B.width
         # A few fixed mixtures of the residual's columns stand for all of them in the Ritz model.
@@ -57,6 +57,11 @@ class Side:
     def active(self) -> Tall:
         """The residual's columns that the next steps work on."""
         return self._W.columns(slice(self._active))
+
+    @property
+    def whole_residual(self) -> Tall:
+        """W, with the columns that rest."""
+        return self._W
 
     def state(self) -> State:
         return {
@@ -96,12 +101,11 @@ class Side:
         """Take the steps whose solves, from the active residual, gave `solutions`."""
         if not self._active:
             return
-        blocks = Tall.join([solution.split_complex() for solution in solutions]).local
-        count, shape = len(coefficients.residual), self.active.local.shape
-        flat = blocks.T.reshape(count, shape[0] * shape[1])
-        new = self.factor.reserve(count * self._active)
-        np.dot(coefficients.factor.T, flat, out=new.T.reshape(flat.shape))
-        change = self._W.like(np.dot(coefficients.residual, flat).reshape(shape, order="F"))
+        blocks = [part for X in solutions for part in ((X.real, X.imag) if X.is_complex else (X,))]
+        for weights in coefficients.factor.T:
+            self._W.like(self.factor.reserve(self._active)).become_sum(weights, blocks)
+        change = self._W.like(np.empty_like(self.active.local))
+        change.become_sum(coefficients.residual, blocks)
         self.active.local += self._pencil.E(change, self._transposed).local
         self._measure()
         if self.recurrence:

@@ -6,16 +6,21 @@ The square-root method of Tombs and Postlethwaite, Int. J. Control 46 (1987).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pmor_parallel.core.reduced import ReducedModel, leading_states
+from pmor_parallel.equations.adi.recurrence import Recurrences, implied_mass
 from pmor_parallel.equations.factors import Gramians
 from pmor_parallel.linalg.orthogonal import small_svd
 from pmor_parallel.linalg.products import GrowingProducts
 from pmor_parallel.linalg.tall import Tall
 
 _EPS = float(np.finfo(float).eps)
+# No value far under residual × the largest is kept, so an error of this share of that is harmless.
+_HARMLESS = 3e-7
+_PROBES = 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,14 @@ def balance(
     )
 
 
+class _Projected(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    E: np.ndarray
+    #: The size of the error in E.
+    floor: float
+
+
 class Projection:
     """The stable part projected on the two factors, kept up to date as they grow. Collective."""
 
@@ -56,7 +69,7 @@ class Projection:
         self._system, self._factors = gramians.stable_part, gramians.factors
         self._set_aside = gramians.splitting.both
         self._generation = -1
-        self._recurrence = gramians.images
+        self._recurrences = gramians.recurrences
         self._products = GrowingProducts(self._images)
         self._mass = GrowingProducts(
             lambda X, transposed: [self._system.E.multiply(X, transposed)], (False,)
@@ -64,22 +77,41 @@ class Projection:
 
     def balanced(self) -> tuple[Balanced, float]:
         """The balanced realization, and the size of the rounding in its singular values."""
+        system, known = self._system, self._recurrences() if self._recurrences else None
+        C = system.Ct.dot(self._factors.right)
+        A, B, E, floor = (known and self._implied(known, C)) or self._multiplied(known)
+        balanced = system.comm.on_root(balance, A, B, C, system.D, E, floor)
+        balanced = balanced.leading(system.finite_states)
+        return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
+
+    def _implied(self, known: Recurrences, C: np.ndarray) -> _Projected | None:
+        """Without the product of the two factors, if probes of it show that this costs nothing."""
+        system, Z, Y = self._system, self._factors.right, self._factors.left
+        allowed = _HARMLESS * self._factors.residual
+        if known.left is None or allowed < 8 * _EPS or not (Z.width and Y.width):
+            return None
+        probes = np.random.default_rng(0).standard_normal((Z.width, _PROBES))
+        tested = Y.dot(Tall.join([system.B, known.residual, system.E.multiply(Z @ probes)]))
+        B, W, probed = np.hsplit(tested, [system.B.width, 2 * system.B.width])
+        E = implied_mass(known.right, known.left, W, C)
+        error = float(np.linalg.norm(E @ probes - probed) / np.sqrt(_PROBES))
+        if not system.comm.all(error <= allowed * np.linalg.norm(E)):
+            return None
+        return _Projected(np.hstack([B, E]) @ known.right, B, E, system.comm.broadcast(error))
+
+    def _multiplied(self, known: Recurrences | None) -> _Projected:
         system, Z, Y = self._system, self._factors.right, self._factors.left
         if self._generation != self._factors.generation:
             self._generation = self._factors.generation
             self._products.forget()
             self._mass.forget()
         B = Y.dot(system.B)
-        if self._recurrence and (images := self._recurrence()) is not None:
+        if known:
             (E,) = self._mass.of(Y, Z)
-            A = np.hstack([B, E]) @ images
+            A = np.hstack([B, E]) @ known.right
         else:
             A, E = self._products.of(Y, Z)
-        floor = system.comm.broadcast(0.1 * _EPS * Z.norm() * Y.norm())
-        balanced = system.comm.on_root(balance, A, B, system.Ct.dot(Z), system.D, E, floor).leading(
-            system.finite_states
-        )
-        return balanced, max(floor, 8 * _EPS * float(balanced.hsv.max(initial=0.0)))
+        return _Projected(A, B, E, system.comm.broadcast(0.1 * _EPS * Z.norm() * Y.norm()))
 
     def _images(self, X: Tall, transposed: bool) -> tuple[Tall, Tall]:
         system, stable = self._system, self._set_aside.out_of_state(X, transposed)
