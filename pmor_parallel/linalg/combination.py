@@ -37,9 +37,8 @@ class CombinationSolver:
         self.layout, self.symmetric, self.requested = layout, symmetric, requested
         self._has_little_fill = has_little_fill
         self._pattern, self._values = _on_common_pattern(terms, layout)
-        self._diagonal = self._pattern.indices == np.repeat(
-            layout.rows, np.diff(self._pattern.indptr)
-        )
+        owners = np.repeat(layout.indices, np.diff(self._pattern.indptr))
+        self._diagonal = self._pattern.indices == owners
         self._solvers: dict[tuple[Structure, bool], DirectSolver] = {}
         self._current: DirectSolver | None = None
         self._is_complex = False

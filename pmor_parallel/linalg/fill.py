@@ -33,7 +33,7 @@ def mesh_dimension(terms: Sequence[SquareMatrix]) -> int:
     densest = max(terms, key=lambda term: term.nonzeros)
     layout = densest.layout
     seeds = np.random.default_rng(0).integers(layout.n, size=_SEEDS)
-    reached = (seeds[:, None] == np.arange(layout.rows.start, layout.rows.stop)).T
+    reached = (seeds[:, None] == layout.indices).T
     noise = Tall.random(layout, _SEEDS).local + 1  # so that no sum cancels to zero
     counts = []
     for _ in range(2 * _HOPS):

@@ -41,6 +41,11 @@ class Layout:
         """Selects this rank's rows from a whole array."""
         return slice(self.rows.start, self.rows.stop)
 
+    @property
+    def indices(self) -> np.ndarray:
+        """`rows` as an array. NumPy would convert a range number by number."""
+        return np.arange(self.rows.start, self.rows.stop)
+
 
 class Delivery(NamedTuple):
     """Room for rows that come from another rank."""

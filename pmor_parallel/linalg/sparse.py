@@ -40,7 +40,7 @@ class SparseMatrix:
     def decoupled(cls, matrix: Any, states: Sequence[int], diagonal: np.ndarray) -> SparseMatrix:
         """A square matrix without the rows and columns of some states, plus a diagonal."""
         layout, rows = matrix.layout, matrix.local_rows()
-        owners = np.repeat(np.asarray(layout.rows), np.diff(rows.indptr))
+        owners = np.repeat(layout.indices, np.diff(rows.indptr))
         rows.data[np.isin(rows.indices, states) | np.isin(owners, states)] = 0.0
         own = identity_rows(layout)
         return cls(layout, rows + scipy.sparse.csr_matrix(own.multiply(diagonal[:, None])))
@@ -101,7 +101,7 @@ class SparseMatrix:
     def coupling(self) -> SparseMatrix:
         """The magnitudes of the entries off the diagonal."""
         rows = abs(self.local_rows())
-        rows.data[rows.indices == np.repeat(self.layout.rows, np.diff(rows.indptr))] = 0.0
+        rows.data[rows.indices == np.repeat(self.layout.indices, np.diff(rows.indptr))] = 0.0
         return SparseMatrix(self.layout, rows)
 
     def row_sizes(self) -> np.ndarray:

@@ -61,7 +61,7 @@ class MassSolver:
 
     def _factorize(self, settings: SolveSettings) -> None:
         E = self._E
-        if empty := _empty_rows(E):
+        if empty := count_empty_rows(E):
             raise SingularMatrixError(f"{empty} of its rows are zero")
         if E.is_diagonal:
             return
@@ -78,7 +78,7 @@ class MassSolver:
 
 def refuse_empty_mass_rows(E: SquareMatrix) -> None:
     """The usual sign of algebraic equations, which costs nothing to look for."""
-    if empty := _empty_rows(E):
+    if empty := count_empty_rows(E):
         raise singular_mass(f"{empty} of its rows are zero")
 
 
@@ -103,5 +103,6 @@ def singular_mass(evidence: str) -> SingularMassError:
     )
 
 
-def _empty_rows(E: SquareMatrix) -> int:
-    return int(E.layout.comm.sum((E.row_sizes() == 0).sum()))
+def count_empty_rows(E: SquareMatrix) -> int:
+    comm = E.layout.comm
+    return 0 if comm.all(E.diagonal().all()) else int(comm.sum((E.row_sizes() == 0).sum()))

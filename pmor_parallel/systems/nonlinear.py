@@ -192,6 +192,6 @@ def _pattern_of(jacobian: Callable[..., Any], start: Tall) -> Sparse:
     layout = start.layout
     whole = Ghosts(layout, np.arange(layout.n)).spread(state_near(start, 0))[:, 0]
     with layout.comm.shared_errors():
-        pattern = jacobian_rows(on_rows(jacobian), whole, np.asarray(layout.rows))
+        pattern = jacobian_rows(on_rows(jacobian), whole, layout.indices)
     pattern.data[:] = 1.0
     return pattern + identity_rows(layout)

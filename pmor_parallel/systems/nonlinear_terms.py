@@ -117,7 +117,7 @@ class FunctionTerm:
         self.entries, self.function = layout, f
         self._given_jacobian, self._pattern = jacobian, pattern
         self._f, self._jacobian = on_rows(f), jacobian and on_rows(jacobian)
-        self._rows, self._is_marked = np.asarray(layout.rows), pattern > 0
+        self._rows, self._is_marked = layout.indices, pattern > 0
         self.is_local = takes_rows(f)
         is_local = self.is_local and (jacobian is None or takes_rows(jacobian))
         self.columns = np.unique(pattern.indices) if is_local else np.arange(layout.n)

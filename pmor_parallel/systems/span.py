@@ -11,6 +11,7 @@ from pmor_parallel.linalg.pencil import Pencil
 from pmor_parallel.linalg.shifted import Sides
 from pmor_parallel.linalg.tall import Tall
 from pmor_parallel.systems.lti import StateSpace
+from pmor_parallel.systems.mass import count_empty_rows
 from pmor_parallel.systems.nearby import nearby_poles
 
 # A pole this much slower than the fastest is a zero that was rounded.
@@ -38,7 +39,7 @@ class Span:
 
 def has_algebraic_rows(system: StateSpace) -> bool:
     """Whether E has empty rows that no `constraints` take care of."""
-    return not (system.constraints or system.comm.all(system.E.row_sizes().all()))
+    return not system.constraints and count_empty_rows(system.E) > 0
 
 
 def span_of(system: StateSpace, pencil: Pencil) -> Span:

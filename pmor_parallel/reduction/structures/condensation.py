@@ -98,7 +98,7 @@ def _checked(
 
 
 def _is_inner(structure: Structure, masters: Sequence[int]) -> np.ndarray:
-    return ~np.isin(structure.layout.rows, masters)
+    return ~np.isin(structure.layout.indices, masters)
 
 
 @contextmanager
@@ -119,7 +119,7 @@ def _held(
         matrices = Quadratic(parts[0], parts[1])
         solver = QuadraticSolver(matrices, SolveSettings.of(setting.options))
         resources.enter_context(destroying(solver))
-        unit = Tall(layout, (np.asarray(layout.rows)[:, None] == np.asarray(masters, int)) * 1.0)
+        unit = Tall(layout, (layout.indices[:, None] == np.asarray(masters, int)) * 1.0)
         try:
             solver.factorize([matrices.undamped_weights(0.0)])
             forces = structure.matrices.K.multiply(unit).scaled_rows(is_inner)
