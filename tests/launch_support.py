@@ -10,6 +10,8 @@ from pathlib import Path
 from pmor_parallel.jobs.mpiexec import launch_environment, mpiexec_command
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+# Ranks that spin while they wait would starve the tests that run beside them.
+PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
 
 
 def user_environment(base=os.environ, **changes):

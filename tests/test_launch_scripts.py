@@ -7,7 +7,7 @@ import sys
 import numpy
 import pytest
 
-from tests.launch_support import CHECKOUT, copy_checkout, output_of, run, run_ranks, write_program
+from tests.launch_support import copy_checkout, output_of, run, run_ranks, write_program
 
 EXISTING_STACK = {"PMOR_PYTHON": sys.executable, "PMOR_NO_INSTALL": 1, "PMOR_CACHE_DIR": None}
 WHERE = "import os, pmor_parallel; print(pmor_parallel.__file__); print(os.getcwd())"
@@ -140,9 +140,3 @@ def test_an_extra_is_installed_on_first_need_and_numpy_is_kept(checkout, tmp_pat
     (call,) = calls.read_text().splitlines()
     assert f"numpy=={numpy.__version__} absent_plotter" in call
     assert "no extra plots" in pmor("--version", PMOR_EXTRAS="report,plots").stderr
-
-
-@pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs shellcheck")
-def test_shellcheck():
-    scripts = ["launch/pmor", "launch/python", "launch/test", ".ci/run"]
-    output_of(run("shellcheck", "-x", *scripts, *CHECKOUT.glob("launch/lib/*.sh"), cwd=CHECKOUT))

@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from tests.launch_support import CHECKOUT, output_of, run_ranks
+from tests.launch_support import CHECKOUT, PATIENT, output_of, run_ranks
 
 FILES = sorted(path.name for path in (CHECKOUT / "tests" / "spmd").glob("test_*.py"))
-# Ranks that spin while they wait would starve the tests that run beside them.
-PATIENT = {"OMPI_MCA_mpi_yield_when_idle": 1, "OMP_NUM_THREADS": 1}
+# Loading the other tests' plugins would be most of each rank's start-up.
+LEAN = {**PATIENT, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": 1}
 SHARE = {"PMOR_TEST_SHARE": os.environ.get("PMOR_TEST_SHARE", "1")}
 
 
@@ -29,7 +29,7 @@ def a_core_for_each_worker():
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 @pytest.mark.parametrize("file", FILES)
 def test_on_ranks(file, ranks):
-    pytest_options = ["-x", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    pytest_options = ["-x", "-q", "-p", "no:cacheprovider"]
     # Through mpi4py, a rank that fails alone ends the others.
     command = [
         sys.executable,
@@ -40,7 +40,7 @@ def test_on_ranks(file, ranks):
         *pytest_options,
         f"tests/spmd/{file}",
     ]
-    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=300, **PATIENT, **SHARE))
+    output = output_of(run_ranks(ranks, *command, cwd=CHECKOUT, timeout=300, **LEAN, **SHARE))
     if " passed" not in output:
         pytest.skip(output.splitlines()[-2])
 
@@ -48,5 +48,5 @@ def test_on_ranks(file, ranks):
 def test_the_sign_function_on_a_square_grid():
     selection = "block_cyclic or each_form or published"
     command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-k", selection]
-    done = run_ranks(4, *command, "tests/spmd/test_sign.py", cwd=CHECKOUT, timeout=600, **PATIENT)
+    done = run_ranks(4, *command, "tests/spmd/test_sign.py", cwd=CHECKOUT, timeout=600, **LEAN)
     assert " passed" in output_of(done)

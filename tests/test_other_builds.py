@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 from tests import reference
-from tests.launch_support import output_of, run
+from tests.launch_support import PATIENT, output_of, run
 
 # Each build's package suffix, with its folder, scalars and indices.
 BUILDS = {
@@ -48,7 +48,7 @@ def on_build(build, *words):
     """Run Python with PETSC_DIR alone to name the build, or with nothing for None."""
     folder = installed(BUILDS[build][0]) if build else None
     changes = {"PETSC_DIR": folder, "SLEPC_DIR": None, "PETSC_ARCH": None}
-    return output_of(run(sys.executable, *words, OMP_NUM_THREADS=1, **changes))
+    return output_of(run(sys.executable, *words, **PATIENT, **changes))
 
 
 def types_of(build):
