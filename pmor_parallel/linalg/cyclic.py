@@ -71,7 +71,7 @@ class CyclicMatrix:
     def to_tall(self) -> Tall:
         tall = Tall.zeros(self.grid.layout, self.width)
         for part, picks, places in self._routes():
-            blocks = [np.empty((rows.size, columns.size)) for rows, columns in picks]
+            blocks = [np.empty((rows.size, columns.size), order="F") for rows, columns in picks]
             move_blocks(self.grid.comm, places, [Delivery(*block) for block in enumerate(blocks)])
             for pick, block in zip(picks, blocks, strict=True):
                 tall.local[:, part][pick] = block

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmor_parallel.linalg.communicator import Communicator
+from pmor_parallel.linalg.stack import MPI
 
 
 def even_ranges(length: int, parts: int) -> list[range]:
@@ -59,26 +61,33 @@ def move_blocks(
 ) -> None:
     """Send outgoing[r] to rank r and fill each delivery's target. Collective.
 
-    All blocks are real. A rank sends at most one block to another.
+    All blocks are real, and quickest in column order. A rank sends at most one block to another.
     """
+    targets: list[np.ndarray | None] = [None] * comm.size
     for source, target in incoming:
-        if source == comm.rank and target.size:
-            target[...] = outgoing[source]
+        targets[source] = target
+    if (own := targets[comm.rank]) is not None and own.size:
+        own[...] = outgoing[comm.rank]
     if comm.size == 1:
         return
-    send_counts = [
-        0 if block is None or rank == comm.rank else block.size
-        for rank, block in enumerate(outgoing)
-    ]
-    receive_counts = [0] * comm.size
-    for source, target in incoming:
-        receive_counts[source] = 0 if source == comm.rank else target.size
-    send, receive = np.empty(sum(send_counts)), np.empty(sum(receive_counts))
-    for block, part in zip(outgoing, np.split(send, np.cumsum(send_counts)), strict=False):
-        if block is not None and part.size:
-            part.reshape(block.shape, order="F")[...] = block
-    comm.mpi.Alltoallv([send, send_counts], [receive, receive_counts])
-    parts = np.split(receive, np.cumsum(receive_counts))
-    for source, target in incoming:
-        if parts[source].size:
-            target[...] = parts[source].reshape(target.shape, order="F")
+    sent = [block if block is None else np.asarray(block, float) for block in outgoing]
+    with _in_place(sent, comm.rank) as send, _in_place(targets, comm.rank) as receive:
+        comm.mpi.Alltoallw(send, receive)
+
+
+@contextmanager
+def _in_place(blocks: Sequence[np.ndarray | None], own: int) -> Iterator[list[Any]]:
+    """A message that MPI reads or writes where the blocks lie, which spares a copy at each end."""
+    counts, types = [0] * len(blocks), [MPI.DOUBLE] * len(blocks)
+    for rank, block in enumerate(blocks):
+        if rank != own and block is not None and block.size:
+            column = MPI.DOUBLE.Create_hvector(len(block), 1, block.strides[0])
+            starts = block.ctypes.data + block.strides[1] * np.arange(block.shape[1])
+            counts[rank], types[rank] = 1, column.Create_hindexed_block(1, starts.tolist()).Commit()
+            column.Free()
+    try:
+        yield [MPI.BOTTOM, counts, [0] * len(blocks), types]
+    finally:
+        for count, columns in zip(counts, types, strict=True):
+            if count:
+                columns.Free()
