@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.memory import map_at_once
 from pmor_parallel.linalg.orthogonal import compression
 from pmor_parallel.linalg.tall import Tall
 
@@ -37,7 +38,8 @@ class GrowingColumns:
             larger = np.empty((self.layout.local_size, 3 * self.width // 2), order="F")
             larger[:, :start] = self._buffer[:, :start]
             self._buffer = larger
-        return self._buffer[:, start : self.width]
+        map_at_once(added := self._buffer[:, start : self.width])
+        return added
 
     def append(self, block: Tall) -> None:
         self.reserve(block.width)[...] = block.local

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import ctypes
+import mmap
 import os
 import resource
 import sys
 from pathlib import Path
+
+import numpy as np
 
 from pmor_parallel.core.system_files import cgroup_folders, text_or_empty
 from pmor_parallel.linalg.communicator import Communicator
 
 MIB = 2**20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MADV_POPULATE_WRITE = 23
+_LIBC = ctypes.CDLL(None)
 
 
 def keep_freed_blocks() -> None:
@@ -20,9 +25,16 @@ def keep_freed_blocks() -> None:
 
     It changes the whole process, so it is for the command line and not for the library.
     """
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    if mallopt := getattr(_LIBC, "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 32 * MIB)
         mallopt(_M_TRIM_THRESHOLD, 64 * MIB)
+
+
+def map_at_once(block: np.ndarray) -> None:
+    """Before a new contiguous block is filled: one call costs less than a fault on each page."""
+    if sys.platform == "linux":  # before version 5.14, it fails and does nothing
+        first_page = ctypes.c_void_p(block.ctypes.data // mmap.PAGESIZE * mmap.PAGESIZE)
+        _LIBC.madvise(first_page, ctypes.c_size_t(block.nbytes), _MADV_POPULATE_WRITE)
 
 
 def peak_mib() -> float:
