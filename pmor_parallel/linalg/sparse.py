@@ -54,16 +54,16 @@ class SparseMatrix:
 
     @cached_property
     def is_symmetric(self) -> bool:
-        """Whether each entry equals its mirror image, to rounding in its own row."""
-        transposed = self.petsc.transpose(PETSc.Mat())
-        rows = self.local_rows()
-        gaps = abs(rows - local_rows_of(transposed)) @ np.ones(self.layout.n)
-        sizes = abs(rows) @ np.ones(self.layout.n)
-        if self.layout.comm.all((gaps <= SYMMETRY_TOLERANCE * sizes).all()):
-            transposed.destroy()
-            return True
-        self._transposed = transposed
-        return False
+        """Whether each row equals its column, to rounding. A random vector shows any gap."""
+        probe, by_rows = self.petsc.createVecs()
+        by_columns, noise = by_rows.duplicate(), Tall.random(self.layout, 1).local[:, 0]
+        probe.array[:] = noise + np.copysign(0.5, noise)
+        self.petsc.mult(probe, by_rows)
+        self.petsc.multTranspose(probe, by_columns)
+        gaps = abs(by_rows.array_r - by_columns.array_r)
+        for vector in (probe, by_rows, by_columns):
+            vector.destroy()
+        return self.layout.comm.all((gaps <= SYMMETRY_TOLERANCE * self.row_sizes()).all())
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -91,7 +91,11 @@ class SparseMatrix:
             return X
         if self.is_diagonal:
             return X.scaled_rows(self._diagonal)
-        matrix = self._transposed if transposed and not self.is_symmetric else self.petsc
+        matrix = self.petsc
+        if transposed and not self.is_symmetric:
+            if self._transposed is None:
+                self._transposed = self.petsc.transpose(PETSc.Mat())
+            matrix = self._transposed
         with X.as_petsc() as columns:
             product = matrix.matMult(columns)
             values = dense_values(product)

@@ -8,7 +8,7 @@ from pmor_parallel.core.errors import InputError, SetupError, SingularMatrixErro
 from pmor_parallel.linalg import direct, fill, memory, packages, stack
 from pmor_parallel.linalg.columns import GrowingColumns
 from pmor_parallel.linalg.communicator import Communicator
-from pmor_parallel.linalg.layout import Layout
+from pmor_parallel.linalg.layout import Delivery, Layout, move_blocks
 from pmor_parallel.linalg.lifetime import destroying
 from pmor_parallel.linalg.orthogonal import orthonormal, right_singular
 from pmor_parallel.linalg.pencil import SparsePencil
@@ -49,6 +49,35 @@ def test_rounding_does_not_choose_the_order_of_an_orthonormal_basis():
     X, noise = Tall.random(layout, 4), Tall.random(layout, 4, seed=1)
     Q, disturbed = (orthonormal(Y).whole() for Y in (X, X + noise * 1e-15))
     np.testing.assert_allclose(abs(Q.T @ disturbed), np.eye(4), atol=1e-10)
+
+
+@pytest.mark.parametrize("orders", ["FC", "CF"])
+def test_blocks_move_between_views_of_any_order(orders):
+    def block(source, target):
+        return np.arange(3.0 * source).reshape(source, 3) + 10 * target
+
+    outgoing = [np.array(block(WORLD.rank, to), order=orders[0]) for to in range(WORLD.size)]
+    room = np.full((WORLD.size, 4 * WORLD.size), -1.0, order=orders[1])
+    expected, incoming = room.copy(), []
+    for source in range(WORLD.size):
+        place = np.s_[:source, 4 * source : 4 * source + 3]
+        expected[place] = block(source, WORLD.rank)
+        incoming.append(Delivery(source, room[place]))
+    move_blocks(WORLD, outgoing, incoming)
+    np.testing.assert_array_equal(room, expected)
+
+
+@pytest.mark.parametrize("density", [0.02, 1.0])
+def test_one_entry_that_differs_from_its_mirror_image_is_seen(density):
+    rng = np.random.default_rng(0)
+    sizes = 10 ** rng.uniform(-6, 6, 400)
+    half = rng.standard_normal((400, 400)) * (rng.random((400, 400)) < density)
+    symmetric = (half + half.T + np.eye(400)) * sizes * sizes[:, None]
+    assert distributed(symmetric * (1 + 2e-16 * rng.standard_normal((400, 400))))[0].is_symmetric
+    for row, column in rng.permutation(400)[:20].reshape(-1, 2):
+        changed = symmetric.copy()
+        changed[row, column] += 1e-13 * abs(symmetric[row]).sum()
+        assert not distributed(changed)[0].is_symmetric
 
 
 def test_random_columns_do_not_depend_on_the_ranks():
