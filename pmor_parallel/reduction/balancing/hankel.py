@@ -19,7 +19,7 @@ from pmor_parallel.linalg.tall import Tall
 
 _EPS = float(np.finfo(float).eps)
 # No value far under residual × the largest is kept, so an error of this share of that is harmless.
-_HARMLESS = 3e-7
+_HARMLESS = 1e-6
 _PROBES = 3
 
 
