@@ -24,7 +24,7 @@ export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_T
 restarts=${SLURM_RESTART_COUNT:-0} resume=()
 ((restarts == 0)) || resume=(--resume)
 
-# Open MPI needs --mpi=pmix. `srun --mpi=list` shows what the cluster has.
+# Open MPI needs --mpi=pmix, and MPICH --mpi=pmi2. `srun --mpi=list` shows what the cluster has.
 srun --mpi=pmix --kill-on-bad-exit=0 --wait=8 pmor reduce "${resume[@]}" "$@"
 code=$?
 
