@@ -67,6 +67,17 @@ def test_a_stopped_job_carries_on_with_any_number_of_ranks(tmp_path, solver, num
     assert sorted(os.listdir(tmp_path)) == ["other", "out", "whole"]
 
 
+def test_a_definite_model_is_projected_in_the_same_way_after_a_stop(tmp_path):
+    job = "reduce", "example:heat2d,grid=80", "--order", 30, "-o"
+    signalled = sys.executable, "-c", SIGNALLED, "adi", 3, int(signal.SIGUSR1)
+    assert run_ranks(2, *signalled, *job, tmp_path / "out").returncode == 75
+    for name in ("out", "whole"):
+        output_of(pmor(*job, tmp_path / name, "--resume", "--ranks", 2))
+    resumed, whole = (load_result(tmp_path / name) for name in ("out", "whole"))
+    assert "adi" in resumed.details["resumed"]
+    assert_same(resumed, whole, 1e-11)
+
+
 def test_the_checkpoint_of_another_job_is_refused(tmp_path):
     out = tmp_path / "out"
     assert stopped("adi", out, ranks=1).returncode == 75
@@ -121,9 +132,9 @@ def test_a_full_disk_leaves_the_result_and_the_checkpoint_whole(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
-@pytest.mark.parametrize("solver", ["adi", "sign", "irka"])
-def test_a_checkpoint_of_format_1_is_taken_up(tmp_path, solver):
-    sample = CHECKOUT / "tests" / "data" / "checkpoint-v1" / solver
+@pytest.mark.parametrize("kind", ["adi", "adi-recurrences", "sign", "irka"])
+def test_a_checkpoint_of_format_1_is_taken_up(tmp_path, kind):
+    sample, solver = CHECKOUT / "tests" / "data" / "checkpoint-v1" / kind, kind.partition("-")[0]
     shutil.copytree(sample, tmp_path / "out.checkpoint")
     options = json.loads((sample / "checkpoint.json").read_text())["options"]
     flags = [

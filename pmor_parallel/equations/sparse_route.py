@@ -115,6 +115,7 @@ class _Route:
     def _as_definite(self, gramians: Gramians, adi: AdiIteration) -> Gramians:
         adi.is_definite = True
         is_exact = gramians.factors is adi and not self._pencil.is_iterative
+        adi.stores_recurrences = is_exact
         span = max(self._search.scale / adi.slowest_rate, 1.0)
         return replace(gramians, span=span, recurrences=adi.recurrences if is_exact else None)
 

@@ -98,6 +98,8 @@ class AdiIteration:
         self.expects_resonance = False
         #: For a caller that knows that A is negative definite, so that no pole is a resonance.
         self.is_definite = False
+        #: For a caller that uses `recurrences`, so that a resumed job rounds as this one does.
+        self.stores_recurrences = False
         #: An estimate of the size of the slowest pole that B or C reaches.
         self.slowest_rate = np.inf
         self._slowest_pole = np.inf
@@ -132,6 +134,9 @@ class AdiIteration:
         }
         for index, part in enumerate(self._parts):
             state |= prefixed(str(index), part.state())
+        for index, side in enumerate(self._sides):
+            if self.stores_recurrences and side.recurrence:
+                state |= prefixed(f"{index}.recurrence", side.recurrence.state())
         return state
 
     @property
@@ -145,7 +150,7 @@ class AdiIteration:
         return self._dual_side.factor.tall
 
     def recurrences(self) -> Recurrences | None:
-        """None once the right factor has been compressed or restored."""
+        """None once the right factor has been compressed, or restored without its recurrence."""
         right, left = self._sides[0].recurrence, self._dual_side.recurrence
         if right is None:
             return None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from pmor_parallel.core.keeping import State
 from pmor_parallel.equations.adi.step import StepCoefficients
 from pmor_parallel.linalg.tall import Tall
 
@@ -45,6 +46,15 @@ class Recurrence:
         self._residual = np.eye(inputs)
         #: L over S.
         self.images = np.zeros((inputs, 0))
+
+    def state(self) -> State:
+        return {"images": self.images, "residual": self._residual}
+
+    @classmethod
+    def restored(cls, state: State) -> Recurrence:
+        recurrence = cls(0)
+        recurrence.images, recurrence._residual = state["images"], state["residual"]
+        return recurrence
 
     @property
     def rotation(self) -> np.ndarray:

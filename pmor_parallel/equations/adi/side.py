@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmor_parallel.core.keeping import State
+from pmor_parallel.core.keeping import State, part_of
 from pmor_parallel.equations.adi.recurrence import Recurrence
 from pmor_parallel.equations.adi.step import StepCoefficients
 from pmor_parallel.linalg.columns import GrowingColumns
@@ -34,7 +34,7 @@ class Side:
         self.factor = GrowingColumns(pencil.layout, self._compress_at)
         #: Counts compressions. Between two of them, the factor's columns do not change.
         self.generation = 0
-        #: Until the factor is compressed or restored.
+        #: Until the factor is compressed, or restored without it.
         self.recurrence: Recurrence | None = Recurrence(B.width)
         self._W = B.copy()
         self._active = B.width
@@ -70,7 +70,8 @@ class Side:
         }
 
     def restore(self, state: State) -> None:
-        self.factor.width, self.recurrence = 0, None
+        stored = part_of(state, "recurrence")
+        self.factor.width, self.recurrence = 0, Recurrence.restored(stored) if stored else None
         self.factor.append(state["factor"])
         vars(self).update({name: state[name.lstrip("_")] for name in _KEPT})
 
