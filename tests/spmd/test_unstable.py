@@ -152,7 +152,7 @@ def test_heatflows_frequency_domain_values(models, solver):
 
 
 def test_a_large_sparse_unstable_model_needs_no_dense_array():
-    grid = 120
+    grid = 320
     model = example(f"heat2d,grid={grid},inputs=1,outputs=1")
     model["A"] = model["A"] + 25 * scipy.sparse.identity(grid**2)
     tracemalloc.start()
@@ -161,7 +161,7 @@ def test_a_large_sparse_unstable_model_needs_no_dense_array():
     tracemalloc.stop()
     pole = 25 - 8 * (grid + 1) ** 2 * np.sin(np.pi / 2 / (grid + 1)) ** 2
     np.testing.assert_allclose(right_of(0, result.rom), [pole], rtol=1e-8)
-    assert peak < 0.25 * 8 * grid**4 / Communicator().size  # most of it is untouched room
+    assert peak < 0.05 * 8 * grid**4
     assert on_root(sampled_error, model, result.rom, [0, 30]) <= result.error_bound
 
 
