@@ -36,7 +36,7 @@ class FunctionMatrix(DenseMatrix):
 
     def __init__(self, entries: Entries, ordering: Ordering) -> None:
         self.entries, self.ordering, self.layout = entries, ordering, ordering.layout
-        self._own = np.arange(self.layout.n)[self.layout.own]
+        self._own = self.layout.indices
         self._stored: DenseMatrix | None = None
         self._blocks: Hodlr | None = None
         self._is_high_rank = False
